@@ -1,0 +1,1 @@
+"""NSE India's vendor feeds as typed, ordered, replayable Kafka topics."""

@@ -1,0 +1,3 @@
+from nsebus.cli.main import main
+
+main()

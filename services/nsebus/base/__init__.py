@@ -1,0 +1,1 @@
+"""Settings, calendar, errors and metrics: what every layer may use."""

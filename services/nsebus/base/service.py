@@ -1,0 +1,88 @@
+"""What every long-running service has: logs, a stop signal, metrics and a health endpoint."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from http import HTTPStatus
+from http.server import ThreadingHTTPServer
+from typing import Any
+
+import structlog
+from prometheus_client import MetricsHandler
+
+from nsebus.base import metrics
+from nsebus.base.errors import SetupError
+from nsebus.base.logs import configure_logs
+from nsebus.base.settings.root import Monitor
+
+log = structlog.get_logger(__name__)
+
+
+class Life:
+    """A service's link to whoever runs it: told when to stop, it tells whether it makes progress."""
+
+    def __init__(self, stall_seconds: float = 60, monotonic: Callable[[], float] = time.monotonic) -> None:
+        self.stopping = threading.Event()
+        self._stall_seconds = stall_seconds
+        self._monotonic = monotonic
+        self._progressed_at: float | None = None
+
+    def progress(self) -> None:
+        """Call on finishing some work, or on finding that there is none to do."""
+        self._progressed_at = self._monotonic()
+
+    @property
+    def problem(self) -> str | None:
+        if self._progressed_at is None:
+            return "starting"
+        idle = self._monotonic() - self._progressed_at
+        return f"no progress for {idle:.0f} s" if idle > self._stall_seconds else None
+
+
+@contextmanager
+def running(service: str, monitor: Monitor) -> Iterator[Life]:
+    """Makes this process the named service. Call it from the main thread."""
+    configure_logs(service)
+    life = Life(monitor.stall_seconds)
+    for stop in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(stop, lambda *_: life.stopping.set())
+    metrics.HEALTHY.labels(service).set_function(lambda: life.problem is None)
+    with serve_monitor(life, monitor) as port:
+        log.info("started", monitor=f"http://{monitor.host}:{port}")
+        yield life
+    log.info("stopped")
+
+
+@contextmanager
+def serve_monitor(life: Life, monitor: Monitor) -> Iterator[int]:
+    """Serves `/health` and `/metrics`, and gives the port."""
+
+    class Handler(MetricsHandler):
+        def do_GET(self) -> None:
+            if self.path != "/health":
+                super().do_GET()
+                return
+            problem = life.problem
+            self.send_response(HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK)
+            self.send_header("Content-Type", "text/plain")
+            self.end_headers()
+            self.wfile.write(f"{problem or 'ok'}\n".encode())
+
+    with serve_http(monitor.host, monitor.port, Handler, "monitor.port") as port:
+        yield port
+
+
+@contextmanager
+def serve_http(host: str, port: int, handler: Any, setting: str) -> Iterator[int]:
+    try:
+        server = ThreadingHTTPServer((host, port), handler)
+    except OSError as error:
+        raise SetupError(f"cannot listen on {host}:{port} ({error.strerror}); change {setting}") from None
+    threading.Thread(target=server.serve_forever, args=(0.2,), daemon=True).start()
+    try:
+        yield server.server_port
+    finally:
+        server.shutdown()
+        server.server_close()

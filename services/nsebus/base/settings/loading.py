@@ -1,0 +1,117 @@
+"""Reads the settings, and says in one line what is wrong with them."""
+
+import difflib
+import json
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from nsebus.base.errors import SetupError
+from nsebus.base.settings.root import Settings
+from nsebus.base.text import decode_document, suggest
+
+_ENV_PREFIX = "NSEBUS_"
+_TOP_LEVEL_VALUES = ("prefix", "partitions")
+_SECRET_KEY = re.compile(r"(password|passphrase|secret|key\.pem|jaas\.config)$", re.IGNORECASE)
+
+
+def load_settings(path: Path | str | None = None) -> Settings:
+    """From `path`, `NSEBUS_CONFIG` or `./nsebus.toml`, with the environment laid over it."""
+    named = path or os.environ.get("NSEBUS_CONFIG")
+    file = Path(named or "nsebus.toml")
+    data = _read_file(file) if named or file.exists() else {}
+    for keys, value in _from_environment(os.environ):
+        _overlay(data, keys, value)
+    return parse_settings(data)
+
+
+def parse_settings(data: Mapping[str, Any]) -> Settings:
+    try:
+        return Settings.model_validate(data)
+    except ValidationError as invalid:
+        # A mistyped key also makes the right one look missing, so it is reported first.
+        problem = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    place = [str(part) for part in problem["loc"] if part != "[key]"]
+    name = ".".join(place)
+    if problem["type"] == "extra_forbidden":
+        raise SetupError(f"unknown setting {name}; {suggest(place[-1], _keys_beside(place))}")
+    if problem["type"] == "missing":
+        raise SetupError(f"setting {name} is missing; add it")
+    advice = problem["msg"].removeprefix("Value error, ").replace("tuple", "list")
+    raise SetupError(f"setting {name} is wrong: {advice[0].lower()}{advice[1:]}")
+
+
+def _read_file(file: Path) -> dict[str, Any]:
+    try:
+        data = tomllib.loads(decode_document(file.read_bytes()))
+    except OSError as error:
+        raise SetupError(
+            f"cannot read {file} ({error.strerror}); correct --config or NSEBUS_CONFIG"
+        ) from None
+    except tomllib.TOMLDecodeError as error:
+        raise SetupError(f"{file} is not valid TOML: {error}; correct that line") from None
+    for key in _dotted_keys(data):
+        if _SECRET_KEY.search(key):
+            raise SetupError(f"{file} holds the secret {key}; use password_env or password_file instead")
+    return data
+
+
+def _dotted_keys(table: Mapping[str, Any]) -> Iterator[str]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from (f"{key}.{inner}" for inner in _dotted_keys(value))
+        else:
+            yield key
+
+
+def _from_environment(environment: Mapping[str, str]) -> Iterator[tuple[list[str], Any]]:
+    for variable, text in environment.items():
+        if not variable.startswith(_ENV_PREFIX):
+            continue
+        name = variable.removeprefix(_ENV_PREFIX).lower()
+        if "__" in name or name in _TOP_LEVEL_VALUES:
+            try:
+                yield name.split("__"), json.loads(text) if text.startswith(("[", "{")) else text
+            except ValueError:
+                raise SetupError(f'{variable} is not valid JSON; write a list as ["a", "b"]') from None
+        elif near := difflib.get_close_matches(name, _SINGLE_UNDERSCORE_SLIPS, 1, 0.9):
+            raise SetupError(f"unknown setting {variable}; did you mean {_SINGLE_UNDERSCORE_SLIPS[near[0]]}?")
+
+
+def _overlay(table: dict[str, Any], keys: list[str], value: Any) -> None:
+    # A variable's name has no hyphens and no letter case, though a source's name may.
+    spelt = {key.lower().replace("-", "_"): key for key in ("corporate-v1", "corporate-v2", *table)}
+    key = spelt.get(keys[0], keys[0])
+    if len(keys) == 1:
+        table[key] = value
+        return
+    if not isinstance(table.get(key), dict):
+        table[key] = {}
+    _overlay(table[key], keys[1:], value)
+
+
+def section_in(annotation: Any) -> type[BaseModel] | None:
+    """The section that a setting's type holds, if it holds one."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(section_in, get_args(annotation))), None)
+
+
+def _keys_beside(place: list[str]) -> list[str]:
+    section: type[BaseModel] = Settings
+    for key in place[:-1]:
+        if key in section.model_fields:
+            section = section_in(section.model_fields[key].annotation) or section
+    return list(section.model_fields)
+
+
+# Other NSEBUS_ variables are left alone: they hold passwords, and Kubernetes adds some of its own.
+_SINGLE_UNDERSCORE_SLIPS = {name: f"{_ENV_PREFIX}{name}".upper() for name in _TOP_LEVEL_VALUES} | {
+    f"{section}_{key}": f"{_ENV_PREFIX}{section}__{key}".upper()
+    for section, key in (("kafka", "bootstrap_servers"), ("registry", "url"))
+}

@@ -1,0 +1,126 @@
+"""The settings as a whole."""
+
+import datetime
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt, field_validator
+
+from nsebus.base.errors import SetupError
+from nsebus.base.settings.cluster import Kafka, Registry
+from nsebus.base.settings.section import Hours, Section
+from nsebus.base.settings.source import FEEDS, Feed, Source
+from nsebus.base.text import suggest
+
+
+def checked_name(name: str) -> str:
+    """Names become parts of topics, keys and paths, so they hold nothing that those treat specially."""
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
+        raise ValueError(f"{name!r} is no valid name; use up to 64 letters, digits, - and _")
+    return name
+
+
+def _checked_prefix(prefix: str) -> str:
+    return ".".join(map(checked_name, prefix.removesuffix(".").split(".")))
+
+
+def _checked_interval(interval: str) -> str:
+    if not re.fullmatch(r"1d|[1-9]\d{0,2}m", interval):
+        raise ValueError(f"{interval!r} is no interval; use minutes, such as 5m, or 1d")
+    return interval
+
+
+def home() -> Path:
+    return Path(os.environ.get("NSEBUS_HOME") or "~/.nsebus").expanduser().absolute()
+
+
+class SpecialSession(Hours):
+    date: datetime.date
+    """The day on which these hours hold, even if it is a holiday."""
+    mock: bool = False
+    """A mock day is decoded, and feeds no derived topic."""
+    sources: tuple[str, ...] = ()
+    """The sources that it holds for. The default is those of the three markets."""
+
+
+class Calendar(Section):
+    holidays: frozenset[datetime.date] = frozenset()
+    """Weekdays on which silence is no alarm."""
+    sessions: tuple[SpecialSession, ...] = ()
+
+
+class Bars(Section):
+    intervals: tuple[Annotated[str, AfterValidator(_checked_interval)], ...] = (
+        "1m",
+        "5m",
+        "15m",
+        "60m",
+        "1d",
+    )
+    """Each gets a topic: any whole number of minutes, and `1d`."""
+
+
+class Decoder(Section):
+    commit_interval_ms: PositiveInt = Field(default=20, le=2000)
+    """The shortest time between transactions. Longer costs less and adds delay."""
+    compiled: bool = True
+    """False sends every message down the plain path."""
+    max_file_bytes: PositiveInt = 128 << 20
+    """A file that is, or inflates to, more than this is refused."""
+
+
+class Spool(Section):
+    folder: Path | None = None
+    """The default is `spool` under `NSEBUS_HOME`."""
+
+
+class Monitor(Section):
+    host: str = "127.0.0.1"
+    """Where a service serves `/metrics` and `/health`."""
+    port: int = Field(default=0, ge=0, le=65535)
+    """0 takes any free port, and logs it."""
+    stall_seconds: PositiveFloat = 60
+    """`/health` fails after this long without progress."""
+
+
+class Settings(Section):
+    prefix: Annotated[str, AfterValidator(_checked_prefix)] = "nse"
+    """The start of every topic's name."""
+    partitions: PositiveInt = Field(default=8, le=256)
+    """Partitions of each busy topic, and so the most decoders that can share the work."""
+    kafka: Kafka = Kafka()
+    registry: Registry = Registry()
+    sources: dict[Annotated[str, AfterValidator(checked_name)], Source] = Field(default_factory=dict)
+    calendar: Calendar = Calendar()
+    bars: Bars = Bars()
+    decoder: Decoder = Decoder()
+    spool: Spool = Spool()
+    monitor: Monitor = Monitor()
+
+    @field_validator("sources", mode="before")
+    @classmethod
+    def _feed_defaults_to_name(cls, sources: Any) -> Any:
+        if not isinstance(sources, dict):
+            return sources
+        return {
+            name: {"feed": name} | source if name in FEEDS and isinstance(source, dict) else source
+            for name, source in sources.items()
+        }
+
+    def source(self, name: str, feed: Feed | None = None) -> Source:
+        """The configured source; else one of `feed`, or of the feed so named, with default settings."""
+        if configured := self.sources.get(name):
+            if feed and feed != configured.feed:
+                raise SetupError(
+                    f"source {name} carries {configured.feed}, not {feed}; name another with --source"
+                )
+            return configured
+        if feed is None and name not in FEEDS:
+            raise SetupError(f"no source is named {name!r}; {suggest(name, {*self.sources, *FEEDS})}")
+        try:
+            checked_name(name)
+        except ValueError as error:
+            raise SetupError(str(error)) from None
+        return Source.model_validate({"feed": feed or name})

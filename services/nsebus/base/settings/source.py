@@ -1,0 +1,145 @@
+"""A source: one feed, and the way that it arrives."""
+
+from datetime import date, time
+from pathlib import Path
+from typing import Literal, Self, get_args
+
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+
+from nsebus.base.settings.section import Address, Hours, Section, WithPassword
+
+Feed = Literal["fo", "corporate-v1", "corporate-v2", "snapshot", "stockwise"]
+Transport = Literal["tcp", "multicast", "sftp", "folder"]
+V2Message = Literal[
+    "announcement",
+    "result",
+    "segment",
+    "declaration",
+    "summary",
+    "promoter",
+    "public",
+    "non-public",
+    "promoter-unclaimed",
+    "concert",
+    "public-unclaimed",
+    "end-of-feed",
+    "heartbeat",
+]
+
+FEEDS: tuple[Feed, ...] = get_args(Feed)
+FILE_FEEDS: tuple[Feed, ...] = ("snapshot", "stockwise")
+
+# The first of each is the default.
+_TRANSPORTS: dict[Feed, tuple[Transport, ...]] = {
+    "fo": ("tcp", "multicast"),
+    "corporate-v1": ("tcp", "multicast"),
+    "corporate-v2": ("multicast",),
+    "snapshot": ("sftp", "folder"),
+    "stockwise": ("sftp", "folder"),
+}
+_MARKET_HOURS = Hours(open=time(9, 15), close=time(15, 30))
+_HEARTBEAT_HOURS: dict[Feed, Hours] = {
+    "corporate-v1": Hours(open=time(8), close=time(19)),
+    "corporate-v2": Hours(open=time(7, 30), close=time(22, 30)),
+}
+_ROOT_INTERVALS = {"CM02": 120, "CM05": 300}
+
+
+class Server(Section):
+    """How to reach NSE."""
+
+    addresses: tuple[Address, ...] = ()
+    """`host:port` of each server, tried in turn, or of each multicast group, all joined at once."""
+    user: str | None = None
+    """The user id that NSE issued."""
+    key_file: Path | None = None
+    """SFTP: the private key."""
+    known_hosts: Path = Path("~/.ssh/known_hosts")
+    """SFTP: the servers' host keys, in OpenSSH's format."""
+    root: str | None = None
+    """SFTP: the remote folder. Snapshot's default is `/CM01`; the others' is the login folder."""
+    poll_seconds: PositiveFloat = 2
+    """How often to look for new files."""
+
+
+class Attachments(Server):
+    """Where Corporate v2 announcements' attachments come from and go to."""
+
+    folder: Path | None = None
+    """Where to keep them. The default is under `NSEBUS_HOME`."""
+    wait_seconds: PositiveFloat = 3600
+    """How long to wait for one that is not on the server yet."""
+
+
+class Source(Server, WithPassword):
+    feed: Feed
+    """The product. The default is the source's name."""
+    transport: Transport | None = None
+    """The default is what the product's specification says."""
+    folder: Path | None = None
+    """The folder to watch, with `transport = "folder"`."""
+    backfill_from: date | None = None
+    """File products: also fetch the days from this one on."""
+    interface: str | None = None
+    """Multicast: the name or address of the interface to join on."""
+    senders: tuple[str, ...] = ()
+    """Multicast: join for these senders' addresses only."""
+    receive_buffer_bytes: PositiveInt = 32 << 20
+    """Multicast: the socket buffer to ask the kernel for."""
+    silence_seconds: PositiveFloat | None = None
+    """How long a silence in the source's hours is a fault. The default depends on the product."""
+    attachments: Attachments | None = None
+    """Corporate v2: the SFTP server that holds attachments."""
+
+    hours: Hours | None = None
+    """The default is 09:15 to 15:30 for a market, and the heartbeat hours for Corporate."""
+    extended_hours: Hours = Hours(open=time(9), close=time(23, 55))
+    """FO: the hours of contracts in the extended market."""
+    file_interval_seconds: PositiveInt | None = None
+    """File products: the time between files. The default is 60, or what Snapshot's `root` implies."""
+
+    checksum: Literal["reject", "warn"] = "reject"
+    """`warn` counts a wrong checksum and decodes the message anyway."""
+    decode_longer: bool = False
+    """Decode the known start of a message that is longer than its layout."""
+    time_offset_seconds: int = Field(default=0, ge=-86_400, le=86_400)
+    """Added to every time that is sent as a count of seconds."""
+    keep_test_symbols: bool = False
+    """Publish the securities and indices whose names end in `NSETEST`."""
+    keep_pan: bool = False
+    """Publish shareholders' PANs unmasked."""
+    segment_stream: Literal["results", "announcements"] = "results"
+    """Corporate: the stream whose numbers segments share."""
+    codes: dict[V2Message, int] = Field(default_factory=dict)
+    """Corporate v2: each message's code number, as `nsebus inspect --census` helps to find."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        allowed = _TRANSPORTS[self.feed]
+        if self.transport and self.transport not in allowed:
+            raise ValueError(f"{self.feed} does not come by {self.transport}; use {' or '.join(allowed)}")
+        if len(set(self.codes.values())) < len(self.codes):
+            raise ValueError("two messages in codes have one number; give each its own")
+        return self
+
+    @property
+    def arrives_by(self) -> Transport:
+        if self.transport is None and self.folder and self.feed in FILE_FEEDS:
+            return "folder"
+        return self.transport or _TRANSPORTS[self.feed][0]
+
+    @property
+    def has_receiver(self) -> bool:
+        return bool(self.folder if self.arrives_by == "folder" else self.addresses)
+
+    @property
+    def usual_hours(self) -> Hours:
+        return self.hours or _HEARTBEAT_HOURS.get(self.feed, _MARKET_HOURS)
+
+    @property
+    def file_interval(self) -> int:
+        """Seconds between files."""
+        return self.file_interval_seconds or _ROOT_INTERVALS.get(Path(self.root or "").name.upper(), 60)
+
+    def password(self, source_name: str) -> str:
+        return self.read_password(f"NSEBUS_PASSWORD_{source_name.upper().replace('-', '_')}")

@@ -1,0 +1,1 @@
+"""Kafka: the topic catalogue, raw records, checkpoints and schema ids."""

@@ -1,0 +1,60 @@
+"""Every topic under a prefix."""
+
+from nsebus.base.settings import Feed, Settings
+from nsebus.bus import status
+from nsebus.bus.derived import derived_topics
+from nsebus.bus.notices import DEAD_LETTER, GAP
+from nsebus.bus.topic import Topic
+from nsebus.codec.schema import Schema, layout_schema
+from nsebus.feeds.catalogue import LAYOUTS
+from nsebus.feeds.layout import Layout, Naming
+
+RAW = "raw."
+MANIFEST = Topic("internal.manifest", "the word manifest", compacted=True)
+CHECKPOINTS = Topic(
+    "internal.checkpoints",
+    "source",
+    busy=True,
+    compacted=True,
+    # A new owner reads its partition through, so it must stay short.
+    options=(
+        ("segment.ms", "300000"),
+        ("min.cleanable.dirty.ratio", "0.1"),
+        ("max.message.bytes", "8000000"),
+    ),
+)
+
+
+def key_field(layout: Layout) -> str:
+    if layout.naming is not Naming.NONE:
+        return "instrument"
+    return next((name for name in ("symbol", "result_id") if name in layout.cells), "source")
+
+
+def _decoded(layout: Layout) -> Topic:
+    for_ever = layout.topic.startswith("corporate")
+    return Topic(
+        layout.topic,
+        key_field(layout),
+        layout_schema(layout),
+        busy=layout.naming is not Naming.NONE,
+        days=None if for_ever else lambda retention: retention.decoded_days,
+    )
+
+
+DECODED = {name: _decoded(layout) for name, layout in LAYOUTS.items()}
+
+
+def raw_topic(source: str, feed: Feed) -> Topic:
+    days = None if feed.startswith("corporate") else lambda retention: retention.raw_days
+    return Topic(RAW + source, "none", days=days)
+
+
+def catalogue(settings: Settings) -> dict[str, Topic]:
+    """All but the raw topics, which come and go with the sources."""
+    topics = (*DECODED.values(), GAP, DEAD_LETTER, *status.TOPICS, *derived_topics(settings))
+    return {topic.name: topic for topic in (*topics, CHECKPOINTS, MANIFEST)}
+
+
+def declared_schemas() -> dict[str, Schema]:
+    return {topic.schema_name: topic.schema for topic in catalogue(Settings()).values() if topic.schema}

@@ -1,0 +1,142 @@
+"""The way to one prefix's topics on one Kafka cluster."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, TypeVar
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient
+
+from nsebus.base.addresses import Addresses
+from nsebus.base.errors import NsebusError, SetupError, UnavailableError
+from nsebus.base.settings import Settings
+from nsebus.base.settings.cluster import Kafka
+from nsebus.bus.catalogue import RAW
+from nsebus.bus.schema_ids import Schemas, schemas_for
+
+Options = Mapping[str, Any]
+Client = TypeVar("Client")
+
+# librdkafka prints to standard error unless it is given a logger. A service's logs show this one.
+_LIBRDKAFKA = logging.getLogger("librdkafka")
+_LIBRDKAFKA.addHandler(logging.NullHandler())
+
+_COMMON: Options = {
+    "client.id": "nsebus",
+    "retry.backoff.ms": 5,
+    "reconnect.backoff.max.ms": 1000,
+    "socket.nagle.disable": True,
+    "enable.metrics.push": False,
+}
+_PRODUCER: Options = {"linger.ms": 5, "partitioner": "murmur2_random"}
+_CONSUMER: Options = {
+    "group.id": "nsebus-reader",  # librdkafka wants one even where partitions are assigned by hand
+    "auto.offset.reset": "error",
+    "fetch.wait.max.ms": 100,
+    "fetch.queue.backoff.ms": 5,
+    "queued.max.messages.kbytes": 16_384,
+}
+# The promises rest on these, so `kafka.options` cannot change them.
+_PRODUCER_FIXED: Options = {"enable.idempotence": True, "acks": "all"}
+_CONSUMER_FIXED: Options = {"isolation.level": "read_committed", "enable.auto.commit": False}
+
+
+class Bus:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        servers = settings.kafka.bootstrap_servers or Addresses.read().kafka
+        if not servers:
+            raise SetupError("there is no Kafka to use; run nsebus up, or set kafka.bootstrap_servers")
+        self.servers = servers
+        self._complaint: KafkaError | None = None
+
+    def topic(self, name: str) -> str:
+        """The name with the prefix."""
+        return f"{self.settings.prefix}.{name}"
+
+    def raw_topic(self, source: str) -> str:
+        return self.topic(RAW + source)
+
+    @cached_property
+    def schemas(self) -> Schemas:
+        return schemas_for(self.settings)
+
+    @cached_property
+    def admin(self) -> AdminClient:
+        return self._client(AdminClient, {}, {"error_cb": self._remember})
+
+    def producer(self, options: Options | None = None) -> Producer:
+        return self._client(Producer, _PRODUCER, {**_PRODUCER_FIXED, **(options or {})})
+
+    def consumer(self, options: Options | None = None) -> Consumer:
+        return self._client(Consumer, _CONSUMER, {**_CONSUMER_FIXED, **(options or {})})
+
+    def connection(self) -> dict[str, Any]:
+        """What any librdkafka client needs to reach the cluster. It may hold a password."""
+        return {"bootstrap.servers": self.servers, **_security(self.settings.kafka)}
+
+    def partition_counts(self) -> dict[str, int]:
+        """Of every topic under the prefix, named without it. Says why if no broker answers."""
+        prefix = self.topic("")
+        return {
+            name.removeprefix(prefix): len(topic.partitions)
+            for name, topic in self.metadata().topics.items()
+            if name.startswith(prefix)
+        }
+
+    def sources(self) -> list[str]:
+        """Those that have a raw topic."""
+        names = [name.removeprefix(RAW) for name in self.partition_counts() if name.startswith(RAW)]
+        return sorted(name for name in names if "." not in name)
+
+    def metadata(self) -> Any:
+        deadline = time.monotonic() + self.settings.kafka.timeout_seconds
+        self._complaint = None
+        while True:
+            try:
+                return self.admin.list_topics(timeout=min(2, self.settings.kafka.timeout_seconds))
+            except KafkaException:
+                self.admin.poll(0)
+                failure = self._failure()
+                if isinstance(failure, SetupError) or time.monotonic() > deadline:
+                    raise failure from None
+
+    def _client(self, make: Callable[..., Client], defaults: Options, fixed: Options) -> Client:
+        config = {**_COMMON, **defaults, **self.connection(), **self.settings.kafka.options, **fixed}
+        try:
+            return make({**config, "logger": _LIBRDKAFKA})
+        except KafkaException as error:
+            raise SetupError(f"Kafka's client says: {error.args[0].str()}; correct [kafka]") from None
+
+    def _remember(self, error: KafkaError) -> None:
+        if error.code() in (KafkaError._AUTHENTICATION, KafkaError._SSL):
+            self._complaint = error
+
+    def _failure(self) -> NsebusError:
+        code = self._complaint.code() if self._complaint else None
+        if code == KafkaError._AUTHENTICATION:
+            return SetupError(
+                f"Kafka at {self.servers} refused the login; check kafka.user, its password and mechanism"
+            )
+        if code == KafkaError._SSL:
+            return SetupError(f"TLS with Kafka at {self.servers} failed; check kafka.tls and kafka.ca_file")
+        return UnavailableError(
+            f"no Kafka broker answers at {self.servers}; run nsebus up, or check kafka.bootstrap_servers, "
+            "tls and sasl_mechanism"
+        )
+
+
+def _security(kafka: Kafka) -> dict[str, Any]:
+    protocol = ("sasl_" if kafka.sasl_mechanism else "") + ("ssl" if kafka.tls else "plaintext")
+    options = {
+        "security.protocol": protocol,
+        "ssl.ca.location": kafka.ca_file,
+        "ssl.certificate.location": kafka.certificate_file,
+        "ssl.key.location": kafka.key_file,
+        "sasl.mechanism": kafka.sasl_mechanism,
+        "sasl.username": kafka.user,
+        "sasl.password": kafka.password() if kafka.sasl_mechanism else None,
+    }
+    return {key: str(value) for key, value in options.items() if value is not None}

@@ -1,0 +1,47 @@
+"""The topics on which the decoder says what it could not publish."""
+
+from nsebus.base.errors import Reason
+from nsebus.bus.topic import Topic
+from nsebus.codec.schema import RAW_OFFSET, SOURCE, TRADE_DATE, TS_RECV, column, record
+
+GAP = Topic(
+    "gap",
+    "source",
+    record(
+        "gap",
+        "Numbers that went missing, or that came after all",
+        (
+            SOURCE,
+            TRADE_DATE,
+            TS_RECV,
+            RAW_OFFSET,
+            column("stream", "string", "fo; announcements, results or shareholding; mkt, ind, ca1 or ca2"),
+            column("run", "long", "How many times the stream's numbering had restarted that day"),
+            column("first", "long", "The first number"),
+            column("last", "long", "The last number, inclusive"),
+            column("state", "string", "OPEN, or FILLED for all or part of an earlier OPEN"),
+        ),
+    ),
+)
+DEAD_LETTER = Topic(
+    "dead-letter",
+    "source",
+    record(
+        "dead-letter",
+        "Bytes that could not be decoded",
+        (
+            SOURCE,
+            TRADE_DATE,
+            TS_RECV,
+            RAW_OFFSET,
+            column("reason", "string", ", ".join(Reason)),
+            column("explanation", "string", "What is wrong, and the setting that helps if there is one"),
+            column("stream", "string", "The stream that numbers it, where that is known", nullable=True),
+            column("sequence", "long", "Its number, where that is known", nullable=True),
+            column("file", "string", "The file that it is in", nullable=True),
+            column("line", "long", "Its line in a text file, from 1", nullable=True),
+            column("data", "bytes", "The bytes, up to 64 KiB; the raw record has them all"),
+        ),
+    ),
+    days=lambda retention: retention.dead_letter_days,
+)

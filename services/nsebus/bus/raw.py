@@ -1,0 +1,90 @@
+"""A raw record: bytes exactly as received, under one header that says when, where and what."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from datetime import date
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from nsebus.base.errors import DataError, Reason, SetupError
+from nsebus.base.settings import Feed
+from nsebus.base.settings.source import FEEDS
+
+HEADER = "nsebus"
+"""One Kafka header, in JSON, since each header costs as much to produce as the record itself."""
+VERSION = 1
+CHUNK_BYTES = 512 << 10
+_LATEST_MICROS = 10**17
+
+
+class Chunk(NamedTuple):
+    """A piece of a file. Two senders may interleave, and one may die half-way."""
+
+    name: str
+    digest: str
+    position: int
+    """Counted from 0."""
+    total: int
+
+
+class Receipt(NamedTuple):
+    feed: Feed
+    trade_date: date
+    ts_recv: int
+    origin: str
+    """Which receiver or `ingest` took it."""
+    chunk: Chunk | None = None
+
+    def pack(self) -> bytes:
+        fields: dict[str, Any] = {
+            "version": VERSION,
+            "feed": self.feed,
+            "trade_date": self.trade_date.isoformat(),
+            "ts_recv": self.ts_recv,
+            "origin": self.origin,
+        }
+        if self.chunk:
+            fields["file"] = dict(zip(("name", "digest", "index", "count"), self.chunk, strict=True))
+        return json.dumps(fields, separators=(",", ":")).encode()
+
+
+class Raw(NamedTuple):
+    receipt: Receipt
+    data: bytes
+    offset: int = -1
+
+
+@lru_cache(maxsize=16)  # the frames of one read share a header
+def unpack_receipt(header: bytes) -> Receipt:
+    try:
+        fields = json.loads(header)
+        if fields["version"] > VERSION:
+            raise SetupError(f"a raw record is in format {fields['version']}; upgrade nsebus to read it")
+        chunk = None
+        if file := fields.get("file"):
+            chunk = Chunk(str(file["name"]), str(file["digest"]), int(file["index"]), int(file["count"]))
+        day, ts_recv = date.fromisoformat(fields["trade_date"]), int(fields["ts_recv"])
+        in_range = 0 <= ts_recv < _LATEST_MICROS and (chunk is None or 0 <= chunk.position < chunk.total)
+        if fields["feed"] in FEEDS and in_range:
+            return Receipt(fields["feed"], day, ts_recv, str(fields["origin"]), chunk)
+    except (ValueError, KeyError, TypeError, OverflowError):
+        pass
+    raise DataError(
+        Reason.BAD_FRAME, f"a raw record has no valid {HEADER} header; publish with nsebus ingest"
+    )
+
+
+def raw_of(message: Any) -> Raw:
+    """From a confluent-kafka message."""
+    header = dict(message.headers() or ()).get(HEADER) or b""
+    return Raw(unpack_receipt(header), message.value() or b"", message.offset())
+
+
+def file_records(receipt: Receipt, name: str, content: bytes) -> Iterator[Raw]:
+    """A file in chunks. An empty file is one empty chunk, since its number still counts."""
+    digest = hashlib.sha256(content).hexdigest()
+    starts = range(0, len(content) or 1, CHUNK_BYTES)
+    for position, start in enumerate(starts):
+        chunk = Chunk(name, digest, position, len(starts))
+        yield Raw(receipt._replace(chunk=chunk), content[start : start + CHUNK_BYTES])

@@ -1,0 +1,81 @@
+"""Reads a bounded stretch of a topic: what services and commands need to load their state."""
+
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
+
+from confluent_kafka import IsolationLevel, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka.admin import OffsetSpec
+
+from nsebus.base.errors import SetupError, UnavailableError
+from nsebus.bus.cluster import Bus
+
+Partition = tuple[str, int]
+"""A topic's full name, and a partition's number."""
+
+_STALL_SECONDS = 45  # longer than a dead writer's transaction can stay open
+
+
+def partitions_of(bus: Bus, topic: str) -> list[Partition]:
+    found = bus.metadata().topics.get(topic)
+    if found is None:
+        raise SetupError(f"there is no topic {topic}; run nsebus topics, or check the prefix")
+    return [(topic, number) for number in sorted(found.partitions)]
+
+
+def offsets(bus: Bus, partitions: Iterable[Partition], spec: OffsetSpec) -> dict[Partition, int]:
+    """The end that this gives includes open transactions."""
+    request = {TopicPartition(*partition): spec for partition in partitions}
+    timeout = bus.settings.kafka.timeout_seconds
+    deadline = time.monotonic() + timeout
+    while request:
+        try:
+            answers = bus.admin.list_offsets(
+                request, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=timeout
+            )
+            return {(at.topic, at.partition): answer.result().offset for at, answer in answers.items()}
+        except KafkaException as error:  # a new or moving partition has no leader for a moment
+            if time.monotonic() > deadline:
+                raise UnavailableError(
+                    f"Kafka at {bus.servers} gave no offsets ({error.args[0].str()}); check the brokers"
+                ) from None
+            time.sleep(0.1)
+    return {}
+
+
+def kept_ranges(bus: Bus, partitions: Iterable[Partition]) -> dict[Partition, range]:
+    partitions = list(partitions)
+    starts = offsets(bus, partitions, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
+    ends = offsets(bus, partitions, OffsetSpec.latest())  # type: ignore[no-untyped-call]
+    return {partition: range(starts[partition], ends[partition]) for partition in partitions}
+
+
+def read_ranges(bus: Bus, ranges: Mapping[Partition, range]) -> Iterator[Message]:
+    """The committed records in these offsets. It waits for a transaction that is open among them."""
+    ends: dict[tuple[str | None, int | None], int] = {at: span.stop for at, span in ranges.items() if span}
+    if not ends:
+        return
+    with closing(bus.consumer({"enable.partition.eof": True, "fetch.wait.max.ms": 10})) as consumer:
+        consumer.assign([TopicPartition(*at, span.start) for at, span in ranges.items() if span])
+        heard_at = time.monotonic()
+        while ends:
+            for message in consumer.consume(1000, 0.02):
+                at, offset, error = (message.topic(), message.partition()), message.offset(), message.error()
+                if error and error.code() == KafkaError._AUTO_OFFSET_RESET:
+                    raise SetupError(f"{at[0]} no longer holds the offsets asked for; start from a later one")
+                if at not in ends or offset is None or (error and error.code() != KafkaError._PARTITION_EOF):
+                    continue
+                if not error and offset < ends[at]:
+                    yield message
+                    offset += 1
+                if offset >= ends[at]:
+                    del ends[at]
+                    consumer.pause([TopicPartition(str(at[0]), at[1] or 0)])
+                heard_at = time.monotonic()
+            if time.monotonic() - heard_at > _STALL_SECONDS:
+                raise UnavailableError(f"Kafka stopped delivering {next(iter(ends))[0]}; check the brokers")
+
+
+def read_topic(bus: Bus, topic: str) -> Iterator[Message]:
+    """All that the topic, named in full, holds now."""
+    return read_ranges(bus, kept_ranges(bus, partitions_of(bus, topic)))

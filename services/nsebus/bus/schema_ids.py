@@ -1,0 +1,118 @@
+"""Schemas by id and ids by topic: those in `schemas/`, or a registry's."""
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from nsebus.base.errors import SetupError, UnavailableError
+from nsebus.base.settings import Settings
+from nsebus.bus.catalogue import catalogue
+from nsebus.bus.schema_files import bundled
+from nsebus.codec.avro import AvroCodec, schema_id_of
+from nsebus.codec.schema import Schema
+
+T = TypeVar("T")
+
+
+class Schemas:
+    """With the ids in `schemas/`. Topics are named without their prefix."""
+
+    origin = "bundled"
+
+    def __init__(self, settings: Settings) -> None:
+        self._topics = catalogue(settings)
+        self._ids: dict[str, int] = {}
+        self._schemas: dict[int, Schema] = {}
+        self._codecs: dict[int, AvroCodec] = {}
+
+    def id_of(self, topic: str) -> int:
+        """The id under which this release writes the topic."""
+        if topic not in self._ids:
+            latest = bundled()[self._topics[topic].schema_name][-1]
+            self._ids[topic] = self._register(topic, latest.schema, latest.id)
+            self._schemas[self._ids[topic]] = latest.schema
+        return self._ids[topic]
+
+    def by_id(self, schema_id: int) -> Schema:
+        if schema_id not in self._schemas:
+            self._schemas[schema_id] = self._look_up(schema_id)
+        return self._schemas[schema_id]
+
+    def write(self, topic: str, record: Mapping[str, Any]) -> bytes:
+        return self._codec(self.id_of(topic)).write(record)
+
+    def read(self, value: bytes) -> dict[str, Any]:
+        return self._codec(schema_id_of(value)).read(value)
+
+    def _codec(self, schema_id: int) -> AvroCodec:
+        if schema_id not in self._codecs:
+            self._codecs[schema_id] = AvroCodec(self.by_id(schema_id), schema_id)
+        return self._codecs[schema_id]
+
+    def _register(self, topic: str, schema: Schema, bundled_id: int) -> int:
+        return bundled_id
+
+    def _look_up(self, schema_id: int) -> Schema:
+        for versions in bundled().values():
+            for file in versions:
+                if file.id == schema_id:
+                    return file.schema
+        raise SetupError(
+            f"schema {schema_id} is unknown to this release; upgrade nsebus, or set registry.url"
+        )
+
+
+class RegistrySchemas(Schemas):
+    origin = "registry"
+
+    def __init__(self, settings: Settings) -> None:
+        # Slow to import, and most commands never need it.
+        from confluent_kafka.schema_registry import SchemaRegistryClient
+
+        super().__init__(settings)
+        registry = settings.registry
+        config: dict[str, Any] = {"url": registry.url, "timeout": 10, "max.retries": 1}
+        if registry.user:
+            config["basic.auth.user.info"] = f"{registry.user}:{registry.password()}"
+        if registry.ca_file:
+            config["ssl.ca.location"] = str(registry.ca_file)
+        self._prefix, self._url = settings.prefix, registry.url
+        try:
+            self._client = SchemaRegistryClient(config)
+        except (ValueError, OSError) as error:
+            raise SetupError(f"cannot use the registry ({error}); correct the [registry] settings") from None
+
+    def check(self) -> None:
+        self._ask(self._client.get_subjects)
+
+    def _register(self, topic: str, schema: Schema, bundled_id: int) -> int:
+        from confluent_kafka.schema_registry import Schema as Registered
+
+        subject, text = f"{self._prefix}.{topic}-value", json.dumps(schema)
+        return int(self._ask(lambda: self._client.register_schema(subject, Registered(text, "AVRO"))))
+
+    def _look_up(self, schema_id: int) -> Schema:
+        schema: Schema = json.loads(self._ask(lambda: self._client.get_schema(schema_id)).schema_str or "")
+        return schema
+
+    def _ask(self, request: Callable[[], T]) -> T:
+        from confluent_kafka.schema_registry import SchemaRegistryError
+
+        try:
+            return request()
+        except SchemaRegistryError as error:
+            if error.http_status_code >= 500:
+                raise UnavailableError(f"the registry at {self._url} is failing; see its log") from None
+            refused = error.http_status_code in (401, 403)
+            remedy = "registry.user and its password" if refused else "registry.url"
+            raise SetupError(
+                f"the registry at {self._url} answered {error.http_status_code}; check {remedy}"
+            ) from None
+        except Exception as error:  # its HTTP library's errors, which it does not wrap
+            raise UnavailableError(
+                f"no registry answers at {self._url} ({error}); start it, or correct registry.url"
+            ) from None
+
+
+def schemas_for(settings: Settings) -> Schemas:
+    return RegistrySchemas(settings) if settings.registry.url else Schemas(settings)

@@ -1,0 +1,41 @@
+"""What nsebus knows about a topic."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from nsebus.base.settings.cluster import Retention
+from nsebus.codec.schema import Schema
+
+_DAY_MS = 86_400_000
+
+
+@dataclass(frozen=True)
+class Topic:
+    name: str
+    """Without the prefix."""
+    key: str
+    """What the key is, in words."""
+    schema: Schema | None = None
+    """None for a raw or an internal topic."""
+    shared_schema: str | None = None
+    """The folder in `schemas/`, if several topics share one."""
+    busy: bool = False
+    """Whether it has `partitions` partitions, not one."""
+    compacted: bool = False
+    days: Callable[[Retention], float] | None = None
+    """How long it is kept; None is for ever."""
+    options: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def schema_name(self) -> str:
+        return self.shared_schema or self.name
+
+    def config(self, retention: Retention) -> dict[str, str]:
+        policies = ["compact"] * self.compacted + ["delete"] * (self.days is not None or not self.compacted)
+        return {
+            "cleanup.policy": ",".join(policies),
+            "retention.ms": str(int(self.days(retention) * _DAY_MS) if self.days else -1),
+            # Kafka deletes and compacts only closed segments.
+            "segment.ms": str(_DAY_MS // 24 if self.compacted else _DAY_MS),
+            **dict(self.options),
+        }

@@ -1,0 +1,1 @@
+"""The `nsebus` command: a thin module a subcommand."""

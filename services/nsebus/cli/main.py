@@ -1,0 +1,69 @@
+"""Finds the subcommand, and turns every expected failure into one line."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from confluent_kafka import KafkaException
+
+from nsebus.base.errors import NsebusError
+
+COMMANDS = {
+    "Run": ("demo", "up", "down", "receive", "decode", "process", "registry", "simulate"),
+    "Read": ("tail", "export", "chart", "inspect"),
+    "Load": ("ingest", "replay"),
+    "Operate": ("status", "doctor", "reconcile", "topics", "password"),
+}
+"""Each is a module of this package with a function named `command`."""
+COULD_NOT_RUN = 2
+
+
+def _root(
+    config: Annotated[
+        Path | None, typer.Option(help="The settings file. Default: NSEBUS_CONFIG, then ./nsebus.toml.")
+    ] = None,
+) -> None:
+    """NSE India's vendor feeds as typed, ordered, replayable Kafka topics."""
+
+
+def build_app(wanted: str | None) -> typer.Typer:
+    """Imports only the wanted command, since Faust alone takes most of a second."""
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    panels = {name: panel for panel, names in COMMANDS.items() for name in names}
+    for name in [wanted] if wanted and wanted in panels else panels:
+        module = importlib.import_module(f"nsebus.cli.{name}")
+        app.command(name, rich_help_panel=panels[name])(module.command)
+    return app
+
+
+def main() -> None:
+    # --config may stand before or after the subcommand, and child processes inherit it.
+    parser = argparse.ArgumentParser(prog="nsebus", add_help=False, allow_abbrev=False)
+    parser.add_argument("--config", type=Path)
+    known, arguments = parser.parse_known_args()
+    if known.config:
+        os.environ["NSEBUS_CONFIG"] = str(known.config.absolute())
+    try:
+        build_app(arguments[0] if arguments else None)(arguments, prog_name="nsebus")
+    except NsebusError as error:
+        _fail(str(error))
+    except KafkaException as error:
+        _fail(f"Kafka says: {error.args[0].str()}; run nsebus doctor")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(128 + signal.SIGPIPE)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        _fail(f"cannot use {error.filename} ({error.strerror}); check the path, its permissions and the disk")
+
+
+def _fail(message: str) -> None:
+    print(f"nsebus: {' '.join(message.splitlines())}", file=sys.stderr)
+    sys.exit(COULD_NOT_RUN)

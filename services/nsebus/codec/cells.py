@@ -1,0 +1,114 @@
+"""Reads one field's bytes, by its kind. This is the reference that the compiled transcoder is held to."""
+
+import re
+import struct
+from collections.abc import Callable
+from datetime import date, datetime, timedelta
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from nsebus.base.clock import SECOND, to_datetime
+from nsebus.base.text import decode_text
+from nsebus.codec import numbers, times
+from nsebus.feeds.layout import BBMM_WORDS, Field, Kind
+
+PAN_MASK = "**********"
+_PADDING = " \t\r\n\u00a0"
+_BAND = re.compile(r"([0-9]+(?:\.[0-9]{0,4})?) *- *([0-9]+(?:\.[0-9]{0,4})?)")
+
+
+class Reading(NamedTuple):
+    """What a field's value depends on besides its bytes."""
+
+    epoch_pivot: int
+    time_offset: int = 0
+    keep_pan: bool = False
+
+
+def text_of(cell: bytes) -> str:
+    """Up to the first NUL, after which stale bytes may follow, and without padding."""
+    return decode_text(cell.partition(b"\0")[0]).strip(_PADDING)
+
+
+def read_cell(field: Field, cell: bytes, reading: Reading) -> Any:
+    """Raises ValueError with the end of a sentence that starts with the field and its text."""
+    if binary := _BINARY.get(field.kind):
+        return binary(cell, reading)
+    text = text_of(cell)
+    if field.kind is Kind.FLAG:
+        return _flag(text.upper(), field.letters)
+    value = _TEXT[field.kind](text, reading) if text else None
+    if value is None and field.required:
+        raise ValueError("is blank")
+    return value
+
+
+def _flag(text: str, letters: str) -> bool:
+    if text not in ("", *letters):
+        raise ValueError(f"is not {' or '.join(letters.strip())}")
+    return text == letters[0]
+
+
+def _band(text: str, end: int) -> Decimal | None:
+    found = _BAND.fullmatch(text)
+    return numbers.parse_decimal(found[end], numbers.PRICE_DIGITS) if found else None
+
+
+def _moment(seconds: int, reading: Reading) -> datetime | None:
+    if seconds == 0:
+        return None
+    return to_datetime((times.to_unix(seconds, reading.epoch_pivot) + reading.time_offset) * SECOND)
+
+
+def _signed(cell: bytes) -> int:
+    return int.from_bytes(cell, "little", signed=True)
+
+
+def _float(cell: bytes) -> float:
+    if len(cell) == 8:
+        return float(struct.unpack("<d", cell)[0])
+    # The shortest decimal with these 32 bits: 59.08, not 59.08000183105469.
+    (exact,) = struct.unpack("<f", cell)
+    if abs(exact) < 1e38:
+        for digits in (6, 7, 8):
+            if struct.pack("<f", short := float(f"{exact:.{digits}g}")) == cell:
+                return short
+    return float(exact)
+
+
+def _whole_float(cell: bytes) -> int:
+    value = _float(cell)
+    if not abs(value) < 2**63 or not value.is_integer():
+        raise ValueError("is not a whole number")
+    return int(value)
+
+
+def _binary_date(cell: bytes) -> date | None:
+    seconds = _signed(cell)
+    return date(1980, 1, 1) + timedelta(seconds=seconds) if seconds > 0 else None
+
+
+_TEXT: dict[Kind, Callable[[str, Reading], Any]] = {
+    Kind.TEXT: lambda text, _: text,
+    Kind.CODE: lambda text, _: text.upper(),
+    Kind.PAN: lambda text, reading: text if reading.keep_pan else PAN_MASK,
+    Kind.BBMM: lambda text, _: BBMM_WORDS.get(text, text),
+    Kind.COUNT: lambda text, _: numbers.parse_count(text),
+    Kind.PRICE: lambda text, _: numbers.parse_decimal(text, numbers.PRICE_DIGITS),
+    Kind.AMOUNT: lambda text, _: numbers.parse_decimal(text, numbers.AMOUNT_DIGITS),
+    Kind.BAND_LOW: lambda text, _: _band(text, 1),
+    Kind.BAND_HIGH: lambda text, _: _band(text, 2),
+    Kind.DATE: lambda text, _: times.parse_date(text),
+    Kind.DATETIME: lambda text, _: times.parse_datetime(text),
+    Kind.SECONDS: lambda text, reading: _moment(numbers.parse_count(text), reading),
+}
+_BINARY: dict[Kind, Callable[[bytes, Reading], Any]] = {
+    Kind.INT: lambda cell, _: _signed(cell),
+    Kind.UNSIGNED: lambda cell, _: int.from_bytes(cell, "little"),
+    Kind.HUNDREDTHS: lambda cell, _: numbers.to_decimal(_signed(cell) * 100),
+    Kind.TEN_THOUSANDTHS: lambda cell, _: numbers.to_decimal(_signed(cell)),
+    Kind.FLOAT: lambda cell, _: _float(cell),
+    Kind.WHOLE_FLOAT: lambda cell, _: _whole_float(cell),
+    Kind.BINARY_SECONDS: lambda cell, reading: _moment(int.from_bytes(cell, "little"), reading),
+    Kind.BINARY_DATE: lambda cell, _: _binary_date(cell),
+}

@@ -1,0 +1,74 @@
+"""Says which message a code stands for, and which stream numbers it."""
+
+from typing import NamedTuple
+
+from nsebus.base.errors import DataError, Reason
+from nsebus.base.settings import Source
+from nsebus.codec.frames import OVERHEAD, Message
+from nsebus.feeds import corporate, corporate_v1, corporate_v2, fo
+from nsebus.feeds.layout import Layout
+
+_CONTROL_CODES = {
+    "fo": {fo.LOGIN_REQUEST_CODE, fo.LOGIN_REPLY_CODE, fo.HEARTBEAT_CODE},
+    "corporate-v1": {
+        corporate_v1.LOGIN_REQUEST_CODE,
+        corporate_v1.LOGIN_REPLY_CODE,
+        corporate_v1.RESEND_REQUEST_CODE,
+        corporate_v1.RESEND_REPLY_CODE,
+        corporate.HEARTBEAT_CODE,
+    },
+}
+
+
+class Recognised(NamedTuple):
+    label: str
+    """The code as people write it."""
+    layout: Layout | None = None
+    """None for a control message, or an unknown one."""
+    stream: str | None = None
+    """None if it has no number, or if nothing tells which stream's number it has."""
+    unknown: DataError | None = None
+
+
+class Recogniser:
+    def __init__(self, name: str, source: Source) -> None:
+        self._name = name
+        self._source = source
+        self._named: dict[int, str] = {
+            corporate.END_OF_FEED_CODE: "end-of-feed",
+            corporate.HEARTBEAT_CODE: corporate_v2.HEARTBEAT,
+        } | {code: message for message, code in source.codes.items()}
+
+    def __call__(self, message: Message) -> Recognised:
+        feed = self._source.feed
+        if feed == "corporate-v2":
+            return self._corporate_v2(message)
+        label = fo.letters(message.code) if feed == "fo" else str(message.code)
+        if message.code in _CONTROL_CODES[feed]:
+            return Recognised(label)
+        layout = (fo if feed == "fo" else corporate_v1).MESSAGES.get(message.code)
+        unknown = None if layout else DataError(Reason.UNKNOWN_CODE, f"{feed} has no message {label}")
+        return Recognised(label, layout, fo.STREAM if feed == "fo" else self._stream(layout), unknown)
+
+    def _corporate_v2(self, message: Message) -> Recognised:
+        size = len(message.wire) - OVERHEAD
+        if message.code in self._named:
+            names = [self._named[message.code]]
+        elif size == 0:
+            names = [corporate_v2.HEARTBEAT if message.sequence else "end-of-feed"]
+        else:
+            names = corporate_v2.names_of_size(size)
+        if len(names) == 1:
+            layout = corporate_v2.MESSAGES.get(names[0])
+            return Recognised(names[0], layout, self._stream(layout))
+        could_be = f"could be {' or '.join(names)}" if names else "fits no known message"
+        explanation = (
+            f"code {message.code}, of {len(message.wire)} bytes, {could_be}; "
+            f"name it in [sources.{self._name}.codes]"
+        )
+        # Every message that shares its length with another is a row of a filing.
+        stream = corporate.SHAREHOLDING if names else None
+        return Recognised(str(message.code), None, stream, DataError(Reason.UNKNOWN_CODE, explanation))
+
+    def _stream(self, layout: Layout | None) -> str | None:
+        return corporate.stream_of(layout, self._source.segment_stream) if layout else None

@@ -1,0 +1,96 @@
+"""The messages of a TCP session: login, password change and Corporate v1's resend."""
+
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+from nsebus.base.errors import DataError, Reason
+from nsebus.base.settings import Feed
+from nsebus.codec.cells import text_of
+from nsebus.codec.frames import LITTLE_ENDIAN, Message, framing_of
+from nsebus.feeds import corporate_v1, fo
+
+Positions = tuple[int, int, int]
+"""The last unbroken number of announcements, results and shareholding."""
+
+USER_WIDTH = 10
+PASSWORD_WIDTHS: dict[Feed, int] = {"fo": 8, "corporate-v1": 9}
+"""With the NUL that ends the text."""
+
+_POSITIONS = struct.Struct("<3I")
+_REPLY_TEXT_WIDTH = 50
+
+
+class Outcome(IntEnum):
+    LOGGED_IN = 1000
+    PASSWORD_CHANGED = 1001
+    WRONG_CREDENTIALS = 1002
+    NEW_PASSWORD_REFUSED = 1003
+    BAD_REQUEST = 1004
+    RESENDING = 1005
+    NOT_CONNECTED = 1006
+    BAD_SEQUENCE = 1007
+
+
+class Login(NamedTuple):
+    user: str
+    password: str
+    new_password: str = ""
+    confirmation: str = ""
+    positions: Positions = (0, 0, 0)
+
+    def __repr__(self) -> str:
+        return f"Login(user={self.user!r})"
+
+
+class Reply(NamedTuple):
+    outcome: int
+    text: str
+
+
+def _credentials(feed: Feed) -> struct.Struct:
+    return struct.Struct(f"{USER_WIDTH}s" + 3 * f"{PASSWORD_WIDTHS[feed]}s")
+
+
+def pack_login(feed: Feed, login: Login) -> bytes:
+    """A client's requests are bare messages, with no batch header."""
+    data = _credentials(feed).pack(*(text.encode() for text in login[:4]))
+    if feed == "fo":
+        return framing_of(feed).pack_message(fo.LOGIN_REQUEST_CODE, 0, data)
+    data += _POSITIONS.pack(*login.positions)
+    return framing_of(feed).pack_message(corporate_v1.LOGIN_REQUEST_CODE, 0, data)
+
+
+def read_login(feed: Feed, message: Message) -> Login:
+    credentials = _credentials(feed)
+    _expect_size(message, credentials.size + (0 if feed == "fo" else _POSITIONS.size))
+    user, password, new_password, confirmation = map(text_of, credentials.unpack_from(message.data))
+    positions = (0, 0, 0) if feed == "fo" else _POSITIONS.unpack_from(message.data, credentials.size)
+    return Login(user, password, new_password, confirmation, positions)
+
+
+def pack_resend(positions: Positions) -> bytes:
+    return LITTLE_ENDIAN.pack_message(corporate_v1.RESEND_REQUEST_CODE, 0, _POSITIONS.pack(*positions))
+
+
+def read_resend(message: Message) -> Positions:
+    _expect_size(message, _POSITIONS.size)
+    return _POSITIONS.unpack(message.data)
+
+
+def pack_reply(feed: Feed, code: int, reply: Reply) -> bytes:
+    """A whole batch."""
+    framing = framing_of(feed)
+    data = struct.pack(f"{framing.order}i{_REPLY_TEXT_WIDTH}s", reply.outcome, reply.text.encode())
+    return framing.pack_batch([framing.pack_message(code, 0, data)], compress=False)
+
+
+def read_reply(feed: Feed, message: Message) -> Reply:
+    _expect_size(message, 4 + _REPLY_TEXT_WIDTH)
+    outcome, text = struct.unpack(f"{framing_of(feed).order}i{_REPLY_TEXT_WIDTH}s", message.data)
+    return Reply(outcome, text_of(text))
+
+
+def _expect_size(message: Message, size: int) -> None:
+    if len(message.data) != size:
+        raise DataError(Reason.TRUNCATED, f"a session message has {len(message.data)} bytes, not {size}")

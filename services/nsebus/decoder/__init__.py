@@ -1,0 +1,1 @@
+"""Turns raw records into one Avro topic a message type, exactly once."""

@@ -1,0 +1,1 @@
+"""What NSE sends: one module a product, with layouts as data."""

@@ -1,0 +1,155 @@
+"""FO Level 1, version 1.1: futures and options. Big-endian headers around text fields."""
+
+from dataclasses import replace
+
+from nsebus.feeds import fields as f
+from nsebus.feeds.fields import count, price
+from nsebus.feeds.layout import Field, Group, Kind, Layout, Naming, Origin
+
+
+def code(letters: str) -> int:
+    return int.from_bytes(letters.encode())
+
+
+def letters(code: int) -> str:
+    spelt = code.to_bytes(2)
+    return spelt.decode() if spelt.isalpha() else str(code)
+
+
+_IS_FUTURE = ("instrument_type", b"FUT")
+_CONTRACT = (
+    Field("instrument_type", Kind.CODE, 6, "FUTIDX, FUTSTK, OPTIDX, OPTSTK and the like"),
+    replace(f.SYMBOL, doc="The underlying's symbol"),
+    Field("expiry_date", Kind.DATE, 11, "The contract's last day", required=True),
+    Field("strike_price", Kind.PRICE, 10, "The strike (rupees); null for a future", null_when=_IS_FUTURE),
+    Field(
+        "option_type", Kind.CODE, 2, "CE for a call, PE for a put; null for a future", null_when=_IS_FUTURE
+    ),
+)
+
+CONTRACT = Layout(
+    "fo.contract",
+    "A contract that can trade today, sent before the open",
+    (
+        f.TOKEN,
+        *_CONTRACT,
+        Field("category", Kind.CODE, 1, "1 for regular market hours, 2 for extended"),
+        f.DELETED,
+        *f.PRICE_RANGE,
+        f.markets(4),
+    ),
+    Naming.CONTRACT,
+)
+MARKET_STATUS = Layout(
+    "fo.market-status", "A market opened or closed", (f.MARKET_TYPE, f.word("status", "OPEN or CLOSED"))
+)
+OPEN_INTEREST = Layout(
+    "fo.open-interest",
+    "A contract's open interest",
+    (*_CONTRACT, count("open_interest", width=10), f.MARKET_TYPE, f.TS_EVENT),
+    Naming.CONTRACT,
+)
+QUOTE = Layout(
+    "fo.quote",
+    "A contract's best orders and its day so far",
+    (
+        *_CONTRACT,
+        f.MARKET_TYPE,
+        f.TS_EVENT,
+        *f.BEST_ORDERS,
+        price("last_price"),
+        count("total_quantity"),
+        f.SUSPENDED,
+        *f.DAY_PRICES,
+        f.TURNOVER,
+    ),
+    Naming.CONTRACT,
+)
+SPREAD_QUOTE = Layout(
+    "fo.spread-quote",
+    "A spread's best orders and its day so far; its prices are differences between the legs",
+    (
+        Group("leg1", "Leg", "The first contract", _CONTRACT),
+        Group("leg2", "Leg", "The second contract", _CONTRACT),
+        f.TS_EVENT,
+        *f.BEST_ORDERS,
+        price("last_price_difference", "In the latest trade"),
+        count("total_quantity"),
+        price("open_price_difference", "In the day's first trade"),
+        price("high_price_difference", "The day's greatest"),
+        price("low_price_difference", "The day's least"),
+    ),
+    Naming.SPREAD,
+)
+BROADCAST = Layout(
+    "fo.broadcast",
+    "An announcement to the market",
+    (
+        Field("message_code", Kind.TEXT, 3, "Who speaks: NSE"),
+        Field("text_length", Kind.FILLER, 3, ""),
+        Field("text", Kind.TEXT, 0, "The announcement", Origin.GIVEN),
+    ),
+)
+CONTRACT_CHANGE = Layout(
+    "fo.contract-change",
+    "A contract added, modified or deleted after the close",
+    (
+        *_CONTRACT,
+        Field("description", Kind.TEXT, 30, "The contract's name"),
+        count("lot_size", width=5),
+        f.MARKET_TYPE,
+        price("tick_size", width=6),
+        Field("maturity_date", Kind.DATE, 11, "The day it matures"),
+        f.UPDATED_AT,
+        f.CHANGE,
+    ),
+    Naming.CONTRACT,
+)
+EOD = Layout(
+    "fo.eod",
+    "A contract's official figures for the day",
+    (
+        *_CONTRACT,
+        f.MARKET_TYPE,
+        *map(price, ("open_price", "high_price", "low_price")),
+        price("close_price", f.OFFICIAL_CLOSE),
+        price("last_price"),
+        price("previous_close_price"),
+        price("settlement_price", "The price at which positions are marked"),
+        count("total_quantity"),
+        f.TURNOVER,
+        count("open_interest", width=10),
+        count("open_interest_change", "Change since the previous day, in units", 10),
+    ),
+    Naming.CONTRACT,
+)
+MESSAGE_COUNT = Layout(
+    "fo.message-count",
+    "How many messages of one code the exchange sent, beside how many came",
+    (
+        Field("code", Kind.TEXT, 2, "FT, FA, FM, FD or FS"),
+        count("announced", "Messages that the exchange says it sent", 10),
+        Field("received", Kind.COUNT, 0, "Messages received since that code's last count", Origin.GIVEN),
+    ),
+)
+END_OF_FEED = Layout("fo.end-of-feed", "Nothing more comes today", ())
+
+MESSAGES = {
+    code("FT"): CONTRACT,
+    code("FO"): MARKET_STATUS.having(status="OPEN"),
+    code("FC"): MARKET_STATUS.having(status="CLOSED"),
+    code("FI"): OPEN_INTEREST,
+    code("FN"): QUOTE,
+    code("FP"): SPREAD_QUOTE,
+    code("FB"): BROADCAST,
+    code("FA"): CONTRACT_CHANGE.having(change="ADDED"),
+    code("FM"): CONTRACT_CHANGE.having(change="MODIFIED"),
+    code("FD"): CONTRACT_CHANGE.having(change="DELETED"),
+    code("FS"): EOD,
+    code("FZ"): MESSAGE_COUNT,
+    code("FE"): END_OF_FEED,
+}
+LOGIN_REQUEST_CODE, LOGIN_REPLY_CODE, HEARTBEAT_CODE = map(code, ("FQ", "FR", "FH"))
+UNCHECKED_CODES = frozenset(map(code, ("FH", "FO", "FC", "FZ", "FE")))
+"""These carry 0 in place of a checksum."""
+STREAM = "fo"

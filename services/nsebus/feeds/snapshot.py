@@ -1,0 +1,193 @@
+"""CM Snapshot, version 1.22 and its earlier vintages: files of little-endian records, and the bhavcopy."""
+
+import struct
+from dataclasses import replace
+
+from nsebus.feeds import fields as f
+from nsebus.feeds.fields import count, price
+from nsebus.feeds.layout import ABSENT, Field, Kind, Layout, Naming, Origin
+
+HEADER = struct.Struct("<HIH")
+"""Transcode, time stamp, and the record's length with this header. Each layout starts with it."""
+PRE_OPEN, QUOTES, BROADCAST, SECURITIES, INDICES, AUCTIONS = 3, 5, 6, 7, 8, 9
+
+
+def _paise(name: str, doc: str = "") -> Field:
+    return Field(name, Kind.HUNDREDTHS, 4, f"{doc or f.DOCS[name]} (rupees)")
+
+
+def _points(name: str, doc: str) -> Field:
+    return Field(name, Kind.HUNDREDTHS, 4, f"{doc} (index points)")
+
+
+def _quantity(name: str, doc: str = "") -> Field:
+    return Field(name, Kind.INT, 8, doc or f.DOCS[name])
+
+
+def _date(name: str, doc: str = "") -> Field:
+    return Field(name, Kind.BINARY_DATE, 4, doc or f.DOCS[name])
+
+
+_START = (
+    Field("transcode", Kind.FILLER, 2, ""),
+    Field("ts_event", Kind.BINARY_SECONDS, 4, "The exchange's time, to the second"),
+    Field("length", Kind.FILLER, 2, ""),
+    Field("token", Kind.UNSIGNED, 4, f.TOKEN.doc),
+)
+_FROM_MASTER = (
+    Field("symbol", Kind.CODE, 0, "NSE's symbol; null if the master lacks the token", Origin.GIVEN),
+    Field("series", Kind.CODE, 0, f.SERIES.doc, Origin.GIVEN),
+)
+INTERVAL = {
+    "interval_high": "Highest in the file's interval",
+    "interval_low": "Lowest in the file's interval",
+    "interval_open": "First in the file's interval",
+    "interval_close": "Last in the file's interval",
+}
+
+QUOTE = Layout(
+    "snapshot.quote",
+    "A security's best orders, its day so far and its latest interval",
+    (
+        *_START,
+        _paise("last_price"),
+        _quantity("bid_quantity", "Units bid; NSE describes this as the total of all buy orders"),
+        _paise("bid_price"),
+        _quantity("ask_quantity", "Units offered; NSE describes this as the total of all sell orders"),
+        _paise("ask_price"),
+        _quantity("total_quantity"),
+        *map(_paise, ("average_price", "open_price", "high_price", "low_price", "close_price")),
+        *(
+            replace(_paise(name, f"{doc}; null with no trade"), null_when=("interval_quantity", b"\0"))
+            for name, doc in INTERVAL.items()
+        ),
+        _quantity("interval_quantity", "Units traded in the file's interval"),
+        replace(_paise("indicative_close_price"), optional=True),
+        *_FROM_MASTER,
+        f.PRE_OPEN,
+    ),
+    Naming.SECURITY,
+)
+INDEX = Layout(
+    "snapshot.index",
+    "An index's value, its day so far and its latest interval",
+    (
+        *_START,
+        _points("open_value", "The day's first"),
+        _points("value", "The latest"),
+        _points("high_value", "The day's highest"),
+        _points("low_value", "The day's lowest"),
+        Field("change_pct", Kind.HUNDREDTHS, 4, "Change since yesterday's close (percent)"),
+        *(_points(name, doc) for name, doc in INTERVAL.items()),
+        replace(_points("indicative_close_value", "The likely close"), optional=True),
+        Field("symbol", Kind.TEXT, 0, "The index's name; null if it is newer than the list", Origin.GIVEN),
+    ),
+    Naming.INDEX,
+)
+AUCTION = Layout(
+    "snapshot.auction",
+    "A security in a call auction",
+    (
+        *_START,
+        _paise("last_price"),
+        _quantity("bid_quantity"),
+        _paise("bid_price"),
+        f.bbmm("bid"),
+        _quantity("ask_quantity"),
+        _paise("ask_price"),
+        f.bbmm("ask"),
+        _quantity("total_quantity"),
+        _quantity("indicative_quantity"),
+        _paise("average_price"),
+        _paise("first_open_price"),
+        _paise("open_price", "The likely price while orders are collected, then the matched one"),
+        *map(_paise, ("high_price", "low_price", "close_price")),
+        Field("filler", Kind.FILLER, 4, ""),
+        *_FROM_MASTER,
+        f.word("market_type", "C for the call auction, G for that of new and relisted securities"),
+    ),
+    Naming.SECURITY,
+)
+SECURITY = Layout(
+    "snapshot.security",
+    "A security in the master",
+    (
+        *_START,
+        f.SYMBOL,
+        f.SERIES,
+        Field("issued_capital", Kind.WHOLE_FLOAT, 8, f.DOCS["issued_capital"]),
+        Field("settlement_cycle", Kind.INT, 2, "Days from a trade to its settlement", optional=True),
+        Field("freeze_pct", Kind.INT, 2, "Order size that freezes, as a part of issued capital (as sent)"),
+        Field("credit_rating", Kind.TEXT, 12, "As sent; in practice the price band, such as 804.5-983.2"),
+        Field("issue_rate", Kind.INT, 2, "The issue's rate (as sent)"),
+        _date("issue_start_date", "The day of issue"),
+        _date("interest_payment_date", "The day interest is paid"),
+        _date("maturity_date", "The day it matures"),
+        Field("lot_size", Kind.INT, 4, f.DOCS["lot_size"]),
+        _paise("tick_size"),
+        Field("company_name", Kind.TEXT, 25, "The company's name"),
+        *map(_date, ("record_date", "ex_date", "no_delivery_start", "no_delivery_end")),
+        *map(_date, ("book_closure_start", "book_closure_end")),
+        replace(price("low_price_range", width=0), kind=Kind.BAND_LOW, reads="credit_rating"),
+        replace(price("high_price_range", width=0), kind=Kind.BAND_HIGH, reads="credit_rating"),
+    ),
+    Naming.SECURITY,
+)
+EOD = Layout(
+    "snapshot.eod",
+    "A security's official figures for the day: a line of the bhavcopy",
+    (
+        f.SYMBOL,
+        f.SERIES,
+        *map(price, ("high_price", "low_price", "open_price")),
+        price("close_price", f.OFFICIAL_CLOSE),
+        price("previous_close_price"),
+        count("total_quantity"),
+        f.TURNOVER,
+    ),
+    Naming.SECURITY,
+)
+
+_SHORT_TOKEN = {"width": 2}
+_NARROW = {"width": 4, "kind": Kind.UNSIGNED}
+_QUOTE_80 = QUOTE.altered(
+    bid_quantity=_NARROW,
+    ask_quantity=_NARROW,
+    total_quantity=_NARROW,
+    interval_quantity=_NARROW,
+    indicative_close_price=ABSENT,
+)
+_QUOTE_VINTAGES = (QUOTE, _QUOTE_80, _QUOTE_80.altered(token=_SHORT_TOKEN))
+_INDEX_VINTAGES = (INDEX, INDEX.altered(token=_SHORT_TOKEN, indicative_close_value=ABSENT))
+_SECURITY_VINTAGES = (SECURITY, SECURITY.altered(token=_SHORT_TOKEN, settlement_cycle=ABSENT))
+_LATER_SECURITY_SIZES = (121, 122, 123)  # fields added at the end
+
+
+def open_first(layout: Layout) -> Layout:
+    """The same record with its interval prices in the order open, high, low, close."""
+    if "interval_open" not in layout.cells:
+        return layout
+    return layout.altered(
+        interval_open={"reads": "interval_high"},
+        interval_high={"reads": "interval_low"},
+        interval_low={"reads": "interval_open"},
+    )
+
+
+def in_ten_thousandths(index: Layout) -> Layout:
+    """An index record as India VIX is sent."""
+    values = [name for name, field in index.cells.items() if field.kind is Kind.HUNDREDTHS]
+    return index.altered(**{name: {"kind": Kind.TEN_THOUSANDTHS} for name in values if name != "change_pct"})
+
+
+def records(auction_market: str) -> dict[tuple[int, int], Layout]:
+    """Every known record, by transcode and length."""
+    vintages = {
+        PRE_OPEN: [layout.having(pre_open=True) for layout in _QUOTE_VINTAGES],
+        QUOTES: [layout.having(pre_open=False) for layout in _QUOTE_VINTAGES],
+        SECURITIES: [*_SECURITY_VINTAGES],
+        INDICES: [*_INDEX_VINTAGES],
+        AUCTIONS: [AUCTION.having(market_type=auction_market)],
+    }
+    known = {(code, layout.size): layout for code, layouts in vintages.items() for layout in layouts}
+    return known | {(SECURITIES, size): SECURITY for size in _LATER_SECURITY_SIZES}

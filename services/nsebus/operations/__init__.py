@@ -1,0 +1,1 @@
+"""What an operator does: run, load, replay, export and check."""

@@ -1,0 +1,1 @@
+"""Derives bars, rollups and latest values from the decoded topics."""

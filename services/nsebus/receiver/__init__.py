@@ -1,0 +1,1 @@
+"""Takes frames and files from NSE, spools them and publishes them unchanged."""

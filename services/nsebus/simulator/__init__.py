@@ -1,0 +1,1 @@
+"""A stand-in exchange on real sockets."""
