@@ -1,0 +1,381 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+"""Avro bytes to tuples and back, by a plan that `rows.py` makes from a schema. It knows no topic."""
+
+cimport cython
+from cpython.bytes cimport PyBytes_FromStringAndSize
+from cpython.datetime cimport import_datetime, timedelta_new
+from cpython.long cimport PyLong_AsLongLongAndOverflow
+from cpython.mem cimport PyMem_Free, PyMem_Realloc
+from cpython.object cimport PyObject
+from cpython.ref cimport Py_DECREF, Py_INCREF
+from cpython.tuple cimport PyTuple_GET_ITEM, PyTuple_New, PyTuple_SET_ITEM
+from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DecodeASCII, PyUnicode_DecodeUTF8
+from libc.stdint cimport INT32_MAX, INT32_MIN, int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy
+
+from decimal import Decimal
+
+from nsebus.base.clock import to_date, to_datetime
+from nsebus.base.errors import DataError, Reason
+
+cdef extern from "Python.h":
+    int PyFloat_Pack8(double number, char *into, int little_endian) except -1
+    double PyFloat_Unpack4(const char *at, int little_endian) except? -1.0
+    double PyFloat_Unpack8(const char *at, int little_endian) except? -1.0
+
+import_datetime()
+
+cpdef enum Op:
+    NOTHING, BOOLEAN, INT, LONG, FLOAT, DOUBLE, STRING, BYTES, FIXED, ENUM
+    UNITS, DECIMAL, DATE, TIME
+    UNION, ARRAY, MAP, RECORD
+
+cdef enum:
+    FRAME_SIZE = 5
+    DECIMAL_BYTES = 17  # 38 digits and a sign
+
+cdef int64_t DAY = 86_400_000_000
+cdef object FIRST_DAY = to_date(0), FIRST_MOMENT = to_datetime(0), new_tuple = tuple.__new__
+
+
+@cython.final
+cdef class Step:
+    """How to read or write one value."""
+
+    cdef Op op
+    cdef tuple inner, names
+    cdef Py_ssize_t size, slot
+    cdef object make, limit
+
+    def __init__(self, Op op, inner=(), *, size=0, names=(), slots=(), make=None, limit=None):
+        self.op, self.inner, self.size, self.names = op, tuple(inner), size, tuple(names)
+        self.make, self.limit, self.slot = make, limit, -1
+        # Everything below trusts these.
+        if not all(isinstance(step, Step) for step in self.inner) or size < 0:
+            raise ValueError("a step holds only steps")
+        if op in (ARRAY, MAP) and len(self.inner) != 1:
+            raise ValueError("an array or a map has one kind of item")
+        for step, slot in zip(self.inner, slots):
+            (<Step>step).slot = slot
+
+
+# Reading
+
+cdef struct Cursor:
+    const uint8_t *at
+    const uint8_t *end
+
+
+cdef int damaged(str how) except -1:
+    raise DataError(Reason.BAD_FIELD, f"an Avro record {how}; it was not written with the schema that it names")
+
+
+cdef inline const uint8_t *take(Cursor *c, int64_t size) except NULL:
+    if size < 0 or size > c.end - c.at:
+        damaged("is cut off")
+    c.at += size
+    return c.at - size
+
+
+cdef inline int64_t read_long(Cursor *c) except? -1:
+    cdef uint64_t bits = 0
+    cdef int shift = 0
+    cdef uint8_t byte = 0x80
+    while byte & 0x80:
+        byte = take(c, 1)[0]
+        if shift == 63 and byte > 1:
+            damaged("holds a number of more than 64 bits")
+        bits |= <uint64_t>(byte & 0x7F) << shift
+        shift += 7
+    return <int64_t>(bits >> 1) ^ -<int64_t>(bits & 1)
+
+
+cdef inline int64_t read_choice(Cursor *c, Py_ssize_t choices) except -1:
+    cdef int64_t choice = read_long(c)
+    if not 0 <= choice < choices:
+        damaged("picks a branch that its schema lacks")
+    return choice
+
+
+cdef int64_t read_block(Cursor *c) except -1:
+    """How many items follow. Each takes a byte at least, which bounds the work."""
+    cdef int64_t count = read_long(c)
+    if not c.at - c.end <= count <= c.end - c.at:
+        damaged("is cut off")
+    if count < 0:
+        read_long(c)  # the block's size in bytes
+        return -count
+    return count
+
+
+cdef object read_bytes(Cursor *c, int64_t size):
+    return PyBytes_FromStringAndSize(<const char *>take(c, size), size)
+
+
+cdef object read_string(Cursor *c):
+    cdef int64_t size = read_long(c)
+    return PyUnicode_DecodeUTF8(<const char *>take(c, size), size, NULL)
+
+
+cdef object read_decimal(Cursor *c, Step step):
+    cdef int64_t size = read_long(c), units
+    cdef const uint8_t *digits = take(c, size)
+    cdef uint64_t bits = -1 if size and digits[0] & 0x80 else 0
+    cdef Py_ssize_t n
+    if size > DECIMAL_BYTES:
+        damaged("holds a decimal of more than 38 digits")
+    if size > 8 or (step.op == DECIMAL and step.size > 9):
+        large = int.from_bytes(digits[:size], "big", signed=True)
+        return large if step.op == UNITS else Decimal(f"{large}E-{step.size}")
+    for n in range(size):
+        bits = bits << 8 | digits[n]
+    units = <int64_t>bits
+    return units if step.op == UNITS else spell_decimal(units, step.size)
+
+
+cdef object spell_decimal(int64_t units, int scale):
+    """Through text, which is exact whatever the caller's decimal context."""
+    cdef char[24] text
+    cdef int start = 21
+    cdef uint64_t left = -<uint64_t>units if units < 0 else units
+    text[21], text[22], text[23] = c'E', c'-', c'0' + scale
+    while left or start == 21:
+        start -= 1
+        text[start] = c'0' + left % 10
+        left //= 10
+    if units < 0:
+        start -= 1
+        text[start] = c'-'
+    return Decimal(PyUnicode_DecodeASCII(&text[start], 24 - start, NULL))
+
+
+cdef object since(origin, int64_t days, int64_t micros):
+    if not INT32_MIN < days < INT32_MAX:
+        raise OverflowError
+    return origin + timedelta_new(days, micros // 1_000_000, micros % 1_000_000)
+
+
+cdef object read_value(Cursor *c, Step step):
+    cdef int64_t number
+    if step.op == UNION:
+        step = <Step>step.inner[read_choice(c, len(step.inner))]
+    if step.op == NOTHING:
+        return None
+    if step.op == LONG or step.op == INT:
+        return read_long(c)
+    if step.op == UNITS or step.op == DECIMAL:
+        return read_decimal(c, step)
+    if step.op == STRING:
+        return read_string(c)
+    if step.op == BOOLEAN:
+        return take(c, 1)[0] != 0
+    if step.op == DATE:
+        return since(FIRST_DAY, read_long(c), 0)
+    if step.op == TIME:
+        number = read_long(c)
+        return since(FIRST_MOMENT, number // DAY, number % DAY)
+    if step.op == DOUBLE:
+        return PyFloat_Unpack8(<const char *>take(c, 8), True)
+    if step.op == FLOAT:
+        return PyFloat_Unpack4(<const char *>take(c, 4), True)
+    if step.op == BYTES:
+        return read_bytes(c, read_long(c))
+    if step.op == FIXED:
+        return read_bytes(c, step.size)
+    if step.op == ENUM:
+        return step.names[read_choice(c, len(step.names))]
+    if step.op == RECORD:
+        return read_record(c, step)
+    if step.op == UNION:
+        return read_value(c, step)
+    return read_items(c, step)
+
+
+cdef object read_items(Cursor *c, Step step):
+    cdef Step item = <Step>step.inner[0]
+    items = []
+    while count := read_block(c):
+        for _ in range(count):
+            items.append((read_string(c), read_value(c, item)) if step.op == MAP else read_value(c, item))
+    return dict(items) if step.op == MAP else items
+
+
+cdef inline int skip_value(Cursor *c, Step step) except -1:
+    if step.op == UNION:
+        step = <Step>step.inner[read_choice(c, len(step.inner))]
+    if step.op in (INT, LONG, DATE, TIME):
+        read_long(c)
+    elif step.op in (STRING, BYTES, UNITS, DECIMAL):
+        take(c, read_long(c))
+    elif step.op != NOTHING:
+        read_value(c, step)
+    return 0
+
+
+cdef object read_record(Cursor *c, Step step):
+    cdef Py_ssize_t n, width = len(step.names)
+    cdef Step field
+    cdef tuple row = PyTuple_New(width)
+    cdef PyObject *replaced
+    for n in range(width):
+        Py_INCREF(None)
+        PyTuple_SET_ITEM(row, n, None)
+    for n in range(len(step.inner)):
+        field = <Step>step.inner[n]
+        if not 0 <= field.slot < width:
+            skip_value(c, field)
+            continue
+        value = read_value(c, field)
+        replaced = PyTuple_GET_ITEM(row, field.slot)
+        Py_INCREF(value)
+        PyTuple_SET_ITEM(row, field.slot, value)
+        Py_DECREF(<object>replaced)
+    if step.make is dict:
+        return dict(zip(step.names, row))
+    return row if step.make is None else new_tuple(step.make, row)
+
+
+cdef class Reader:
+    cdef Step plan
+
+    def __init__(self, Step plan not None):
+        self.plan = plan
+
+    def read(self, bytes value not None):
+        cdef Cursor c
+        if self.plan is None:
+            raise ValueError("the reader has no plan")
+        c.at = value
+        c.end = c.at + len(value)
+        if len(value) < FRAME_SIZE or c.at[0]:
+            raise DataError(Reason.BAD_FRAME, "a record is not Avro in Confluent's framing")
+        c.at += FRAME_SIZE
+        try:
+            row = read_record(&c, self.plan)
+        except UnicodeDecodeError:
+            damaged("holds text that is not UTF-8")
+        except OverflowError:
+            damaged("holds a date outside the calendar")
+        if c.at != c.end:
+            damaged("goes on past its last field")
+        return row
+
+
+# Writing
+
+cdef class Writer:
+    cdef Step plan
+    cdef bytes frame
+    cdef char *buffer
+    cdef Py_ssize_t used, room
+
+    def __init__(self, Step plan not None, bytes frame not None):
+        self.plan, self.frame = plan, frame
+
+    def __dealloc__(self):
+        PyMem_Free(self.buffer)
+
+    def write(self, row):
+        self.used = 0
+        self.put(self.frame, len(self.frame))
+        self.put_value(self.plan, row)
+        return PyBytes_FromStringAndSize(self.buffer, self.used)
+
+    @cython.final
+    cdef int put(self, const char *data, Py_ssize_t size) except -1:
+        cdef void *grown
+        if size >= self.room - self.used:
+            grown = PyMem_Realloc(self.buffer, 2 * (self.used + size) + 256)
+            if not grown:
+                raise MemoryError
+            self.buffer, self.room = <char *>grown, 2 * (self.used + size) + 256
+        memcpy(self.buffer + self.used, data, size)
+        self.used += size
+        return 0
+
+    @cython.final
+    cdef int put_long(self, int64_t number) except -1:
+        cdef char[10] spelt
+        cdef int size = 0
+        cdef uint64_t bits = (<uint64_t>number << 1) ^ <uint64_t>(number >> 63)
+        while bits > 0x7F:
+            spelt[size] = <char>(bits | 0x80)
+            bits >>= 7
+            size += 1
+        spelt[size] = <char>bits
+        return self.put(spelt, size + 1)
+
+    @cython.final
+    cdef int put_sized(self, const char *data, Py_ssize_t size) except -1:
+        self.put_long(size)
+        return self.put(data, size)
+
+    @cython.final
+    cdef int put_units(self, Step step, units) except -1:
+        cdef char[8] spelt
+        cdef int n, size = 1, overflow = 0
+        cdef int64_t small
+        cdef uint64_t magnitude
+        if not isinstance(units, int):
+            raise TypeError(f"a decimal is written as an int of ten-thousandths, not as {units!r}")
+        small = PyLong_AsLongLongAndOverflow(units, &overflow)
+        magnitude = -<uint64_t>small if small < 0 else small
+        if not abs(units) < step.limit:
+            raise OverflowError(f"{units} has more digits than its decimal")
+        if overflow or magnitude >> 63:
+            large = units.to_bytes(units.bit_length() // 8 + 1, "big", signed=True)
+            return self.put_sized(large, len(large))
+        while magnitude >> (8 * size - 1):
+            size += 1
+        for n in range(size):
+            spelt[n] = <char>(small >> 8 * (size - 1 - n))
+        return self.put_sized(spelt, size)
+
+    @cython.final
+    cdef int put_record(self, Step step, row) except -1:
+        cdef Py_ssize_t n
+        cdef tuple values = tuple([row[name] for name in step.names]) if isinstance(row, dict) else tuple(row)
+        if len(values) != len(step.inner):
+            raise ValueError(f"a row has {len(values)} values for {len(step.inner)} fields")
+        for n in range(len(values)):
+            self.put_value(<Step>step.inner[n], values[n])
+        return 0
+
+    @cython.final
+    cdef int put_value(self, Step step, value) except -1:
+        cdef char[8] spelt
+        cdef const char *text
+        cdef Py_ssize_t n
+        if step.op == UNION:
+            for n in range(len(step.inner)):
+                if ((<Step>step.inner[n]).op == NOTHING) == (value is None):
+                    self.put_long(n)
+                    return 0 if value is None else self.put_value(<Step>step.inner[n], value)
+        if value is None:
+            raise TypeError("a field that is not nullable is None")
+        if step.op == UNITS:
+            return self.put_units(step, value)
+        if step.op == LONG or step.op == INT:
+            if not isinstance(value, int):
+                raise TypeError(f"a number, date or time is written as an int, not as {value!r}")
+            return self.put_long(<int64_t>value if step.op == LONG else <int>value)
+        if step.op == STRING:
+            text = PyUnicode_AsUTF8AndSize(<str?>value, &n)
+            return self.put_sized(text, n)
+        if step.op == BOOLEAN:
+            spelt[0] = 1 if value else 0
+            return self.put(spelt, 1)
+        if step.op == DOUBLE:
+            PyFloat_Pack8(value, spelt, True)
+            return self.put(spelt, 8)
+        if step.op == BYTES:
+            return self.put_sized(<bytes?>value, len(value))
+        if step.op == RECORD:
+            return self.put_record(step, value)
+        if step.op != ARRAY:
+            raise TypeError(f"no topic has a {Op(step.op).name.lower()}, so none is written")
+        if items := tuple(value):
+            self.put_long(len(items))
+            for item in items:
+                self.put_value(<Step>step.inner[0], item)
+        return self.put_long(0)
