@@ -1,0 +1,57 @@
+"""The processors' two jobs: what each reads, and where it keeps its state and says how far it is."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from nsebus.base.settings import Settings
+from nsebus.bus.topic import Topic
+
+_OFTEN_COMPACTED = (("segment.ms", "600000"), ("min.cleanable.dirty.ratio", "0.1"))
+
+
+class Job(NamedTuple):
+    name: str
+    inputs: Mapping[str, tuple[str, ...]]
+    """By product. Where one raw record feeds several topics, they are applied in this order."""
+    notices: tuple[str, ...]
+    """One-partition topics that every shard of the job needs."""
+    state: Topic
+    progress: Topic
+
+    @property
+    def topics(self) -> list[str]:
+        return [topic for topics in self.inputs.values() for topic in topics]
+
+    def shards(self, settings: Settings) -> range:
+        return range(settings.partitions if self.state.busy else 1)
+
+
+def _job(name: str, inputs: Mapping[str, str], notices: tuple[str, ...], *, busy: bool) -> Job:
+    state, progress = (
+        Topic(f"internal.{name}-{part}", key, busy=busy, compacted=True, options=_OFTEN_COMPACTED)
+        for part, key in (("state", "chunk number"), ("progress", "the word progress"))
+    )
+    topics = {feed: tuple(f"{feed}.{each}" for each in names.split()) for feed, names in inputs.items()}
+    return Job(name, topics, notices, state, progress)
+
+
+MARKETS = _job(
+    "markets",
+    {
+        "fo": "contract contract-change open-interest quote eod",
+        "snapshot": "security index quote eod",
+        "stockwise": "security security-change quote eod",
+    },
+    ("fo.market-status", "fo.end-of-feed", "stockwise.market-status"),
+    busy=True,
+)
+CORPORATE = _job(
+    "corporate",
+    {
+        "corporate": "result segment v1.holding v1.holding-total v1.promoter v1.promoter-total v1.public "
+        "v1.public-total v1.locked-in v1.locked-in-total v2.summary v2.promoter v2.public v2.non-public"
+    },
+    (),
+    busy=False,
+)
+JOBS = (MARKETS, CORPORATE)
