@@ -1,0 +1,1 @@
+"""Believable days of each product, made from a seed with no I/O."""

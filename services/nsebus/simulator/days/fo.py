@@ -1,0 +1,175 @@
+"""A day of futures and options."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import date
+from random import Random
+from typing import Any
+
+from nsebus.base.clock import MINUTE, SECOND, to_datetime
+from nsebus.codec.encoding import encode
+from nsebus.codec.naming import instrument_name
+from nsebus.feeds import fo
+from nsebus.simulator.days.batching import Batcher
+from nsebus.simulator.days.books import Book
+from nsebus.simulator.days.contracts import Contract, list_contracts, trade_weights
+from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, session_of
+from nsebus.simulator.days.prices import Walk
+from nsebus.simulator.days.trading import TICK, Session, Traded, rupees
+
+Sent = tuple[int, str, bytes]
+"""A message's time, code and data."""
+
+_WITHOUT_TRADE = 0.25
+_TRADES_PER_INTEREST = 25
+_QUOTES_PER_SPREAD = 100
+_MARKETS = [{"market_type": kind, "eligible": kind == "N", "open": True} for kind in "NOSA"]
+
+
+def fo_day(
+    day: date,
+    seed: int = 0,
+    *,
+    contracts: int = 2000,
+    quotes: int = 50_000,
+    minutes: int = FULL_DAY_MINUTES,
+    all_trade: bool = False,
+    per_batch: int = 20,
+    compress: bool = True,
+) -> Day:
+    """With `all_trade`, the first quotes are a trade in each contract; otherwise many never trade."""
+    random, session = Random(f"fo {day} {seed}"), session_of(day, minutes)
+    books = _open_books(list_contracts(day, contracts, Random(seed)), session, random)
+    made = Day("fo", day)
+    batcher = Batcher(made, per_batch, compress=compress)
+    kinds = {fo.letters(code): (layout.topic, code) for code, layout in fo.MESSAGES.items()}
+    for at, letters, data in itertools.chain(
+        _opening(books, session),
+        _trading(books, session, quotes, len(books) if all_trade else 0, random),
+        _closing(books, session),
+    ):
+        topic, code = kinds[letters]
+        batcher.add(at, fo.STREAM, topic, code, data, checked=code not in fo.UNCHECKED_CODES)
+    batcher.flush()
+    made.traded = {book.instrument: book.traded for book in books if book.traded.minutes}
+    return made
+
+
+def _open_books(contracts: Sequence[Contract], session: Session, random: Random) -> list[Book]:
+    underlyings = dict.fromkeys(contract.underlying for contract in contracts)
+    spots = {underlying: Walk(random, session.open, underlying.spot) for underlying in underlyings}
+    books = []
+    for token, contract in enumerate(contracts, 35_001):
+        price, band = contract.price(contract.underlying.spot), contract.underlying.spot // 50 * TICK
+        master = {
+            "token": token,
+            "category": "1",
+            "low_price_range": rupees(max(price - band, TICK)),
+            "high_price_range": rupees(price + band),
+            "markets": _MARKETS,
+        }
+        books.append(Book(contract, master, spots[contract.underlying], session))
+    return books
+
+
+def _opening(books: Sequence[Book], session: Session) -> Iterator[Sent]:
+    yield from _counted(session.open - 10 * SECOND, "FT", [book.listing for book in books])
+    yield _sent(session.open, "FO", {"market_type": "N"})
+    yield _sent(session.open, "FB", {"message_code": "NSE", "text": "This market is simulated."})
+
+
+def _trading(
+    books: Sequence[Book], session: Session, quotes: int, forced: int, random: Random
+) -> Iterator[Sent]:
+    chance = random.random
+    traders = random.choices(books, trade_weights(len(books)), k=quotes)
+    traders[:forced] = books[: min(forced, quotes)]
+    spreads = _spreads(books, session)
+    for number, book in enumerate(traders):
+        at = _time_of(number / quotes, session)
+        trades = number < forced or chance() >= _WITHOUT_TRADE
+        if not trades:  # market makers requote every contract, however seldom it trades
+            book = books[int(chance() * len(books))]
+        bid = book.fair_price(at)
+        if trades:
+            quantity = book.contract.underlying.lot * int(1 + random.expovariate(0.5))
+            book.traded.trade(at, bid + TICK * (chance() < 0.5), quantity)
+            book.open_interest = max(0, book.open_interest + (quantity if chance() < 0.55 else -quantity))
+        yield at, "FN", book.quote(at, bid, 1 + int(chance() * 40), 1 + int(chance() * 40))
+        if trades and number % _TRADES_PER_INTEREST == 0:
+            yield at, "FI", book.interest(at)
+        if spreads and number % _QUOTES_PER_SPREAD == 0:
+            yield _spread_quote(at, *random.choice(spreads))
+
+
+def _time_of(part: float, session: Session) -> int:
+    """When that part of the day's quotes has been sent: the open and the close are the busiest."""
+    elapsed = (part - 0.08 * math.sin(2 * math.pi * part)) * (session.close - session.open)
+    return session.open + int(elapsed / SECOND) * SECOND
+
+
+def _spreads(books: Sequence[Book], session: Session) -> list[tuple[Book, Book, Traded]]:
+    futures = sorted(
+        (book for book in books if not book.contract.option_type), key=lambda book: book.contract[:2]
+    )
+    pairs = itertools.pairwise(futures)
+    return [(a, b, Traded(session, 0)) for a, b in pairs if a.contract.underlying == b.contract.underlying]
+
+
+def _spread_quote(at: int, near: Book, far: Book, traded: Traded) -> Sent:
+    difference, lot = far.fair_price(at) - near.fair_price(at), near.contract.underlying.lot
+    traded.trade(at, difference, lot)
+    record = {f"{name}_difference": value for name, value in traded.so_far().items()} | {
+        "leg1": near.contract.fields(),
+        "leg2": far.contract.fields(),
+        "ts_event": to_datetime(at),
+        "bid_price": rupees(difference),
+        "bid_quantity": lot,
+        "ask_price": rupees(difference + TICK),
+        "ask_quantity": 2 * lot,
+        "total_quantity": traded.day.volume,
+    }
+    return _sent(at, "FP", record)
+
+
+def _closing(books: Sequence[Book], session: Session) -> Iterator[Sent]:
+    yield _sent(session.close, "FC", {"market_type": "N"})
+    at = session.close + 30 * MINUTE
+    unlisted = books[-1].contract._replace(strike=books[-1].contract.underlying.spot * 9, option_type="CE")
+    for letters, contract in (("FA", unlisted), ("FM", books[0].contract), ("FD", books[-1].contract)):
+        yield from _counted(at, letters, [_change(at, contract)])
+    yield from _counted(at, "FS", [_end_of_day(book) for book in books if book.traded.minutes])
+    yield _sent(at + SECOND, "FE", {})
+
+
+def _change(at: int, contract: Contract) -> bytes:
+    record = contract.fields() | {
+        "description": instrument_name(fo.CONTRACT.naming, contract.fields()),
+        "lot_size": contract.underlying.lot,
+        "market_type": "N",
+        "tick_size": rupees(TICK),
+        "maturity_date": contract.expiry,
+        "updated_at": to_datetime(at),
+    }
+    return encode(fo.CONTRACT_CHANGE, record)
+
+
+def _end_of_day(book: Book) -> bytes:
+    record = book.contract.fields() | book.traded.at_end_of_day()
+    record |= {
+        "market_type": "N",
+        "settlement_price": record["close_price"],
+        "open_interest": book.open_interest,
+        "open_interest_change": book.open_interest - book.opening_interest,
+    }
+    return encode(fo.EOD, record)
+
+
+def _counted(at: int, letters: str, messages: Sequence[bytes]) -> Iterator[Sent]:
+    yield from ((at, letters, data) for data in messages)
+    yield _sent(at, "FZ", {"code": letters, "announced": len(messages)})
+
+
+def _sent(at: int, letters: str, record: Mapping[str, Any]) -> Sent:
+    return at, letters, encode(fo.MESSAGES[fo.code(letters)], record)

@@ -1,0 +1,112 @@
+"""A day of Snapshot files, in NSE's folders."""
+
+import gzip
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from datetime import date
+from random import Random
+from typing import Any
+
+from nsebus.base.clock import MINUTE, SECOND, to_datetime
+from nsebus.codec.encoding import encode, encode_snapshot
+from nsebus.feeds import snapshot
+from nsebus.feeds.files import folder_name
+from nsebus.feeds.indices import INDEX_NAMES, INDIA_VIX
+from nsebus.feeds.layout import Layout
+from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, File, session_of, weekday_from
+from nsebus.simulator.days.prices import Walk
+from nsebus.simulator.days.securities import PRE_OPEN_MATCHES, PRE_OPEN_STARTS, CashMarket, Security
+from nsebus.simulator.days.trading import Candle, Traded, rupees
+
+ROOT = "CM01"
+_INDEX_LEVELS = {0: 25_000_00, 1: 36_000_00, 4: 56_000_00, INDIA_VIX: 12_50}
+_VIX = snapshot.in_ten_thousandths(snapshot.INDEX)
+_AUCTION_FILES = {"C": "ca1", "G": "ca2"}
+_AUCTION_MINUTES = 3
+
+
+def snapshot_day(day: date, seed: int = 0, *, securities: int = 50, minutes: int = FULL_DAY_MINUTES) -> Day:
+    """The one-minute product. Its first file is the previous weekday's master, which the day's files need."""
+    random, session = Random(f"snapshot {day} {seed}"), session_of(day, minutes)
+    market = CashMarket(securities, seed, session, random)
+    indices = {
+        token: (Walk(random, session.open, level), Traded(session, level))
+        for token, level in _INDEX_LEVELS.items()
+    }
+    files = _Files(Day("snapshot", day))
+    files.master(session.open + PRE_OPEN_STARTS, weekday_from(day, -1), market.listed)
+    at = session.open + PRE_OPEN_MATCHES
+    files.numbered(at, "mkt", snapshot.QUOTE, [_quote(s, [at], at) for s in market.active()])
+    for start in range(session.open, session.close, MINUTE):
+        end = start + MINUTE
+        times = range(start, end, 15 * SECOND)
+        files.numbered(end, "mkt", snapshot.QUOTE, [_quote(s, times, end) for s in market.active()])
+        files.numbered(end, "ind", snapshot.INDEX, [_index(t, *indices[t], times, end) for t in indices])
+        if start < session.open + _AUCTION_MINUTES * MINUTE:
+            for kind, security in market.auctioned.items():
+                record = encode_snapshot(snapshot.AUCTIONS, snapshot.AUCTION, security.auction(end, kind))
+                files.numbered(end, _AUCTION_FILES[kind], snapshot.AUCTION, [record])
+    files.bhavcopy(session.close + 90 * MINUTE, [s for s in market.normal if s.traded.minutes])
+    files.master(session.close + 120 * MINUTE, day, market.listed)
+    files.day.traded = market.traded() | {INDEX_NAMES[token]: indices[token][1] for token in indices}
+    return files.day
+
+
+def _quote(security: Security, times: Sequence[int], stamp: int) -> bytes:
+    traded, before = security.traded, security.traded.day.volume
+    prices = []
+    for at in times:
+        security.trade(at)
+        prices.append(traded.day.close)
+    interval = Candle(prices[0], max(prices), min(prices), prices[-1], traded.day.volume - before, 0)
+    transcode = snapshot.PRE_OPEN if stamp < traded.session.open else snapshot.QUOTES
+    return encode_snapshot(transcode, snapshot.QUOTE, security.quote(stamp) | _interval(interval))
+
+
+def _index(token: int, walk: Walk, values: Traded, times: Sequence[int], stamp: int) -> bytes:
+    for at in times:
+        values.trade(at, round(walk.at(at)), 0)
+    record = _interval(values.minutes[times[0]]) | {
+        "ts_event": to_datetime(stamp),
+        "token": token,
+        "open_value": rupees(values.day.open),
+        "value": rupees(values.day.close),
+        "high_value": rupees(values.day.high),
+        "low_value": rupees(values.day.low),
+        "change_pct": rupees(round((values.day.close / values.previous_close - 1) * 100_00)),
+    }
+    return encode_snapshot(snapshot.INDICES, _VIX if token == INDIA_VIX else snapshot.INDEX, record)
+
+
+def _interval(candle: Candle) -> dict[str, Any]:
+    prices = {f"interval_{name}": rupees(getattr(candle, name)) for name in ("open", "high", "low", "close")}
+    return {**prices, "interval_quantity": candle.volume}
+
+
+class _Files:
+    def __init__(self, day: Day) -> None:
+        self.day = day
+        self._numbers: Counter[str] = Counter()
+
+    def numbered(self, at: int, kind: str, layout: Layout, records: Sequence[bytes]) -> None:
+        self._numbers[kind] += 1
+        path = f"DATA/{folder_name(self.day.date)}/{self._numbers[kind]}.{kind}.gz"
+        self._add(layout, File(at, path, gzip.compress(b"".join(records), mtime=0), kind, len(records)))
+
+    def master(self, at: int, made_on: date, securities: Iterable[Security]) -> None:
+        records = []
+        for security in securities:
+            low, high = (security.listing[f"{end}_price_range"] for end in ("low", "high"))
+            listing = security.listing | {"settlement_cycle": 1, "credit_rating": f"{low:.0f}-{high:.0f}"}
+            records.append(encode_snapshot(snapshot.SECURITIES, snapshot.SECURITY, listing))
+        path = f"SECURITY/{folder_name(made_on)}/Securities.DAT"
+        self._add(snapshot.SECURITY, File(at, path, b"".join(records), None, len(records)))
+
+    def bhavcopy(self, at: int, securities: Iterable[Security]) -> None:
+        lines = [encode(snapshot.EOD, s.listing | s.traded.at_end_of_day()) + b"\r\n" for s in securities]
+        path = f"BHAVCOPY/{folder_name(self.day.date)}/CMBhavcopy_{self.day.date:%d%m%Y}.txt"
+        self._add(snapshot.EOD, File(at, path, b"".join(lines), None, len(lines)))
+
+    def _add(self, layout: Layout, file: File) -> None:
+        self.day.files.append(file._replace(path=f"{ROOT}/{file.path}"))
+        self.day.counts[layout.topic] += file.records
