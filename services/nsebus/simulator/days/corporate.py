@@ -64,7 +64,7 @@ class _Writer:
             record = {
                 "symbol": placeholder_symbol(number),
                 "subject": subject,
-                "details": f"{placeholder_company(number)} gives simulated notice {serial}: {subject.lower()}.",
+                "details": f"{placeholder_company(number)} gives simulated notice {serial}: {subject}.",
                 "announced_on": self._day.date,
             }
             if self._is_v2 and serial % 2:

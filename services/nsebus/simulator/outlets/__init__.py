@@ -1,0 +1,1 @@
+"""The ways out of the simulated exchange: TCP, multicast, SFTP and a plain folder."""

@@ -1,0 +1,29 @@
+"""Writes days to disk, as captures and folders that `inspect` and `ingest` take."""
+
+from pathlib import Path
+
+from nsebus.base.files import replacing
+from nsebus.base.settings.source import FILE_FEEDS
+from nsebus.simulator.days.day import Day, File
+from nsebus.simulator.faults import DATA_FAULTS, Faults, plan
+
+
+def place_among_others(folder: Path, day: Day) -> Path:
+    """A capture holds no date, so each day has its own."""
+    return folder / (day.feed if day.feed in FILE_FEEDS else f"{day.feed}-{day.date}.bin")
+
+
+def write_day(day: Day, path: Path, faults: Faults) -> None:
+    steps = plan(day.feed, day.batches or day.files, faults, DATA_FAULTS)
+    events = [event for step in steps for event in step.sent]
+    if day.batches:
+        _write(path, b"".join(event.data for event in events))
+    for event in events:
+        if isinstance(event, File):
+            _write(path / event.path, event.data)
+
+
+def _write(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as draft:
+        draft.write_bytes(data)
