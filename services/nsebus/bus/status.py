@@ -1,7 +1,7 @@
 """The topics on which receivers say how they are, and where attachments went."""
 
 from nsebus.bus.topic import Topic
-from nsebus.codec.schema import SOURCE, TIME, TRADE_DATE, column, record
+from nsebus.codec.schema import SOURCE, TIME, TRADE_DATE, TS_RECV, column, record
 
 STATUS = Topic(
     "status",
@@ -26,5 +26,26 @@ STATUS = Topic(
     ),
     compacted=True,
 )
+ATTACHMENT = Topic(
+    "attachment",
+    "symbol",
+    record(
+        "attachment",
+        "What became of a Corporate v2 announcement's attachment",
+        (
+            SOURCE,
+            TRADE_DATE,
+            column("sequence", "long", "The announcement's number"),
+            TS_RECV,
+            column("symbol", "string", "NSE's symbol", nullable=True),
+            column("attachment", "string", "The file's name, as the announcement gives it"),
+            column("receiver", "string", "The receiver on whose disk it is"),
+            column("state", "string", "FETCHED; MISSING if it never came; REFUSED for its name or size"),
+            column("path", "string", "Where it is kept", nullable=True),
+            column("size", "long", "Its length in bytes", nullable=True),
+            column("sha256", "string", "Its digest, in hexadecimal", nullable=True),
+        ),
+    ),
+)
 
-TOPICS = (STATUS,)
+TOPICS = (STATUS, ATTACHMENT)

@@ -43,6 +43,7 @@ _HEARTBEAT_HOURS: dict[Feed, Hours] = {
     "corporate-v2": Hours(open=time(7, 30), close=time(22, 30)),
 }
 _ROOT_INTERVALS = {"CM02": 120, "CM05": 300}
+_ROOT_DELAYS = {"CM30": 900}
 
 
 class Server(Section):
@@ -60,6 +61,12 @@ class Server(Section):
     """SFTP: the remote folder. Snapshot's default is `/CM01`; the others' is the login folder."""
     poll_seconds: PositiveFloat = 2
     """How often to look for new files."""
+    settle_seconds: PositiveFloat = 5
+    """How long a file that is not gzipped must stay unchanged before it counts as whole."""
+    retry_seconds: PositiveFloat = 15
+    """The longest wait between attempts to connect."""
+    timeout_seconds: PositiveFloat = 10
+    """How long a server may take to accept a connection, or to answer a request."""
 
 
 class Attachments(Server):
@@ -80,6 +87,8 @@ class Source(Server, WithPassword):
     """The folder to watch, with `transport = "folder"`."""
     backfill_from: date | None = None
     """File products: also fetch the days from this one on."""
+    unfinished_seconds: PositiveFloat = 60
+    """File products: how long a file that stops in mid-record is waited for, before it is sent as it is."""
     interface: str | None = None
     """Multicast: the name or address of the interface to join on."""
     senders: tuple[str, ...] = ()
@@ -87,7 +96,7 @@ class Source(Server, WithPassword):
     receive_buffer_bytes: PositiveInt = 32 << 20
     """Multicast: the socket buffer to ask the kernel for."""
     silence_seconds: PositiveFloat | None = None
-    """How long a silence in the source's hours is a fault. The default depends on the product."""
+    """How long a silence is a fault. The default is 10 for FO, 120 for Corporate, or three file intervals."""
     attachments: Attachments | None = None
     """Corporate v2: the SFTP server that holds attachments."""
 
@@ -118,6 +127,8 @@ class Source(Server, WithPassword):
         allowed = _TRANSPORTS[self.feed]
         if self.transport and self.transport not in allowed:
             raise ValueError(f"{self.feed} does not come by {self.transport}; use {' or '.join(allowed)}")
+        if self.attachments and self.feed != "corporate-v2":
+            raise ValueError(f"{self.feed} has no attachments; remove that table")
         if len(set(self.codes.values())) < len(self.codes):
             raise ValueError("two messages in codes have one number; give each its own")
         return self
@@ -139,7 +150,18 @@ class Source(Server, WithPassword):
     @property
     def file_interval(self) -> int:
         """Seconds between files."""
-        return self.file_interval_seconds or _ROOT_INTERVALS.get(Path(self.root or "").name.upper(), 60)
+        return self.file_interval_seconds or _ROOT_INTERVALS.get(self._product_root, 60)
+
+    @property
+    def longest_silence(self) -> float:
+        """Seconds without a sign of life that are no fault yet."""
+        if self.feed in FILE_FEEDS:
+            return self.silence_seconds or 3 * self.file_interval + _ROOT_DELAYS.get(self._product_root, 0)
+        return self.silence_seconds or (10 if self.feed == "fo" else 120)
+
+    @property
+    def _product_root(self) -> str:
+        return Path(self.root or "").name.upper()
 
     def password(self, source_name: str) -> str:
         return self.read_password(f"NSEBUS_PASSWORD_{source_name.upper().replace('-', '_')}")

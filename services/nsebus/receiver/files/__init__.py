@@ -1,0 +1,1 @@
+"""What comes as files: Snapshot, Stock Wise and attachments."""

@@ -1,0 +1,53 @@
+"""What a transport hands its bytes to: they are stamped, counted and spooled."""
+
+import threading
+from collections.abc import Sequence
+from datetime import date
+
+from nsebus.base import metrics
+from nsebus.base.clock import trade_date_at
+from nsebus.bus.raw import Receipt, file_records
+from nsebus.receiver.condition import Condition
+from nsebus.receiver.spool.entry import Entry
+from nsebus.receiver.spool.queue import Spool
+
+HELD_BYTES = 32 << 20
+"""How much may wait in memory for a full disk."""
+
+
+class Intake:
+    def __init__(self, spool: Spool, condition: Condition) -> None:
+        self.spool = spool
+        self.condition = condition
+        self.name = condition.name
+        self.source = condition.source
+        self.clock = condition.clock
+        self.stopping = threading.Event()
+        self.turned = threading.Event()
+        """A transport sets this each time round its loop, to show that it is not stuck."""
+        self._received = metrics.RECEIVED.labels(self.name)
+        self._received_bytes = metrics.RECEIVED_BYTES.labels(self.name)
+        self._drops = metrics.SPOOL_DROPS.labels(self.name)
+
+    @property
+    def is_overflowing(self) -> bool:
+        return self.spool.refusal is not None and self.spool.held >= HELD_BYTES
+
+    def take(self, frames: Sequence[bytes], at: int) -> bool:
+        """False if they are lost, because the disk and the memory that stands in for it are both full."""
+        self._received.inc(len(frames))
+        self._received_bytes.inc(sum(map(len, frames)))
+        if self.is_overflowing:
+            self._drops.inc(len(frames))
+            return False
+        receipt = Receipt(self.source.feed, trade_date_at(at), at, self.condition.origin)
+        self.spool.append(Entry(receipt.pack(), frames))
+        return True
+
+    def take_file(self, name: str, day: date | None, content: bytes) -> None:
+        at = self.condition.last_data = self.clock()
+        self._received.inc()
+        self._received_bytes.inc(len(content))
+        receipt = Receipt(self.source.feed, day or trade_date_at(at), at, self.condition.origin)
+        for raw in file_records(receipt, name, content):
+            self.spool.append(Entry(raw.receipt.pack(), [raw.data]))

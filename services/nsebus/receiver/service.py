@@ -1,0 +1,122 @@
+"""A receiver: a thread that reads the source, one that publishes, and one that tells how they are."""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
+
+import structlog
+
+from nsebus.base import metrics
+from nsebus.base.clock import Clock, now
+from nsebus.base.errors import NsebusError, SetupError
+from nsebus.base.service import Life
+from nsebus.base.settings import Source
+from nsebus.bus.cluster import Bus
+from nsebus.bus.status import ATTACHMENT
+from nsebus.receiver.announcer import Announcer, announce_status
+from nsebus.receiver.condition import Condition
+from nsebus.receiver.intake import Intake
+from nsebus.receiver.publisher import Publisher
+from nsebus.receiver.spool.queue import Spool
+from nsebus.receiver.state import origin_of, state_folder
+from nsebus.receiver.streams.credentials import LoginRefusedError
+from nsebus.receiver.transports import readers_for
+
+log = structlog.get_logger(__name__)
+
+_TEND_SECONDS = 0.1
+_SYNC_SECONDS = 1
+# Together these stay well within the 10 s that a service has to stop.
+_READERS_SECONDS, _DRAIN_SECONDS, _LAST_STATUS_SECONDS = 1.5, 4, 2
+
+
+def check_receivable(name: str, source: Source) -> None:
+    if not source.has_receiver:
+        setting = "folder" if source.arrives_by == "folder" else "addresses"
+        raise SetupError(f"{name} has nowhere to receive from; set sources.{name}.{setting}")
+
+
+def receive(bus: Bus, name: str, life: Life, clock: Clock = now) -> None:
+    """Runs until `life` stops, or raises what a person must put right."""
+    check_receivable(name, bus.settings.source(name))
+    folder = state_folder(bus.settings, name)
+    with closing(Spool(folder)) as spool:
+        intake = Intake(spool, Condition(bus.settings, name, origin_of(folder), clock))
+        _Receiver(bus, intake).run(life)
+
+
+class _Receiver:
+    def __init__(self, bus: Bus, intake: Intake) -> None:
+        self._intake = intake
+        self._spool = intake.spool
+        self._condition = intake.condition
+        self._failure: Exception | None = None
+        self._closing = threading.Event()
+        self._readers = [
+            self._start(reader) for reader in readers_for(intake, Announcer(bus, ATTACHMENT).send)
+        ]
+        self._senders = [
+            self._start(partial(Publisher(bus, self._spool, self._condition).run, self._closing)),
+            self._start(partial(announce_status, bus, self._condition, self._spool, self._closing)),
+        ]
+
+    def run(self, life: Life) -> None:
+        sync_at = 0.0
+        while not self._failure and not life.stopping.wait(_TEND_SECONDS):
+            if time.monotonic() >= sync_at:
+                self._spool.sync()
+                sync_at = time.monotonic() + _SYNC_SECONDS
+            self._tell()
+            # Spooling through an outage of Kafka's is progress: a restart would only lose part of the feed.
+            if self._intake.turned.is_set() and not self._intake.is_overflowing:
+                self._intake.turned.clear()
+                life.progress()
+        self._stop()
+        if self._failure:
+            raise self._failure
+
+    def _start(self, work: Callable[[], None]) -> threading.Thread:
+        def guarded() -> None:
+            try:
+                work()
+            except Exception as error:
+                self._failure = self._failure or error
+
+        # A daemon, since one that waits on a dead broker or a name server must not hold up the exit.
+        thread = threading.Thread(target=guarded, daemon=True)
+        thread.start()
+        return thread
+
+    def _tell(self) -> None:
+        name, condition, refusal = self._intake.name, self._condition, self._spool.refusal
+        fate = "is lost" if self._intake.is_overflowing else "waits in memory"
+        full = f"the spool's disk is full or failing ({refusal}), and new data {fate}"
+        condition.report("spool", refusal and f"{full}; make room in {self._spool.folder}")
+        metrics.SPOOL_FULL.labels(name).set(refusal is not None)
+        metrics.SPOOL_BYTES.labels(name).set(self._spool.depth)
+        metrics.CONNECTED.labels(name).set(condition.address is not None)
+        metrics.SILENT.labels(name).set(condition.is_silent)
+        metrics.LOGIN_REFUSED.labels(name).set(isinstance(self._failure, LoginRefusedError))
+
+    def _stop(self) -> None:
+        self._intake.stopping.set()
+        _join(self._readers, _READERS_SECONDS)
+        self._condition.stopped(str(self._failure) if isinstance(self._failure, NsebusError) else "stopped")
+        self._tell()
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        while self._spool.depth and time.monotonic() < deadline:
+            time.sleep(0.01)
+        self._closing.set()
+        _join(self._senders, _LAST_STATUS_SECONDS)
+        if not self._spool.sync() and self._spool.held:
+            log.error("what the full disk did not take is lost", bytes=self._spool.held)
+        if self._spool.depth:
+            log.warning("the spool will be sent at the next start", bytes=self._spool.depth)
+
+
+def _join(threads: list[threading.Thread], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    for thread in threads:
+        thread.join(max(0, deadline - time.monotonic()))

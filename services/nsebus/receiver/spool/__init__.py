@@ -1,0 +1,1 @@
+"""The queue on disk between a source and Kafka."""

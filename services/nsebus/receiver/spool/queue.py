@@ -1,0 +1,173 @@
+"""The spool: entries in order, of which only an acknowledged prefix is ever dropped."""
+
+import fcntl
+import os
+import threading
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from nsebus.base.errors import SetupError
+from nsebus.receiver.spool.entry import Entry
+from nsebus.receiver.spool.segment import START, SUFFIX, Segment
+
+SEGMENT_BYTES = 8 << 20
+
+
+class Position(NamedTuple):
+    segment: int
+    offset: int
+
+
+class Spool:
+    """One thread appends, another reads and acknowledges."""
+
+    def __init__(self, folder: Path, segment_bytes: int = SEGMENT_BYTES) -> None:
+        self.folder = folder
+        self.appended = threading.Event()
+        self.refusal: str | None = None
+        """Why the disk takes no writes, for as long as it does not."""
+        self._segment_bytes = segment_bytes
+        self._mutex = threading.Lock()
+        self._claim = _claim(folder)
+        try:
+            paths = [path for path in folder.glob(f"*{SUFFIX}") if path.stem.isdecimal()]
+            self._segments = {segment.number: segment for segment in map(Segment.found, sorted(paths))}
+        except (OSError, SetupError):
+            os.close(self._claim)
+            raise
+        self._unwritten: deque[Segment] = deque()
+        self._unsynced = set(self._segments)
+        # An earlier run's last segment may end torn, so it is never added to.
+        self._last = self._start_segment(max(self._segments, default=0) + 1)
+        self._drop_acknowledged()
+
+    @property
+    def depth(self) -> int:
+        """Bytes that Kafka has not acknowledged."""
+        with self._mutex:
+            return sum(segment.size - segment.acknowledged for segment in self._segments.values())
+
+    @property
+    def held(self) -> int:
+        """Bytes that wait in memory for the disk."""
+        with self._mutex:
+            return sum(len(segment.unwritten) for segment in self._unwritten if segment.size > START)
+
+    @property
+    def start(self) -> Position:
+        """Where what is not acknowledged begins."""
+        with self._mutex:
+            first = next(iter(self._segments.values()))
+            return Position(first.number, first.acknowledged)
+
+    def append(self, entry: Entry) -> None:
+        with self._mutex:
+            if self._last.size >= self._segment_bytes:
+                self._roll()
+            self._last.append(entry)
+            if self._last not in self._unwritten:
+                self._unwritten.append(self._last)
+            self._write()
+        self.appended.set()
+
+    def read(self, position: Position) -> tuple[Entry, Position] | None:
+        """The first entry from `position` on, and the position after it."""
+        with self._mutex:
+            for number in range(position.segment, self._last.number + 1):
+                if segment := self._segments.get(number):
+                    offset = position.offset if number == position.segment else segment.acknowledged
+                    if offset < segment.size:
+                        entry, end = segment.read(offset)
+                        return entry, Position(number, end)
+            return None
+
+    def acknowledge(self, position: Position) -> None:
+        """Kafka has everything before `position`."""
+        with self._mutex:
+            for number, segment in self._segments.items():
+                if number > position.segment:
+                    break
+                offset = position.offset if number == position.segment else segment.size
+                if offset > segment.acknowledged:
+                    segment.acknowledge(offset)
+            if self.refusal and START < self._last.size == self._last.acknowledged:
+                self._roll()  # the room that it takes may be all that the disk lacks
+            self._drop_acknowledged()
+
+    def sync(self) -> bool:
+        """Whether everything appended so far would now survive a loss of power."""
+        with self._mutex:
+            self._write()
+            if self.refusal:
+                return False
+            waiting = [self._segments[number] for number in self._unsynced & self._segments.keys()]
+            paths = [segment.path for segment in waiting if segment.acknowledged < segment.size]
+            self._unsynced = {self._last.number}
+        try:
+            for path in [*paths, self.folder] if paths else []:
+                _fsync(path)
+        except OSError:
+            return False
+        return True
+
+    def close(self) -> None:
+        self.sync()
+        with self._mutex:
+            for segment in self._segments.values():
+                segment.close()
+                if segment.acknowledged == segment.size:
+                    segment.delete()
+            os.close(self._claim)
+
+    def _start_segment(self, number: int) -> Segment:
+        segment = self._segments[number] = Segment.new(self.folder, number)
+        self._unwritten.append(segment)
+        self._unsynced.add(number)
+        return segment
+
+    def _roll(self) -> None:
+        self._last.close()
+        self._last = self._start_segment(self._last.number + 1)
+
+    def _write(self) -> None:
+        try:
+            while self._unwritten:
+                self._unwritten[0].write()
+                self._unwritten.popleft()
+            self.refusal = None
+        except OSError as error:
+            self.refusal = error.strerror or str(error)
+
+    def _drop_acknowledged(self) -> None:
+        while (first := next(iter(self._segments.values()))) is not self._last:
+            if first.acknowledged < first.size:
+                break
+            del self._segments[first.number]
+            if first in self._unwritten:
+                self._unwritten.remove(first)
+            first.delete()
+
+
+def _claim(folder: Path) -> int:
+    """The lock is on the folder itself, which needs no room on the disk, and it ends with the process."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise SetupError(
+            f"another receiver is using {folder}; stop it, or give this one its own spool.folder"
+        ) from None
+    return descriptor
+
+
+def _fsync(path: Path) -> None:
+    with suppress(FileNotFoundError):  # acknowledged meanwhile
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,1 @@
+"""The feeds that come as batches: over TCP, or by multicast."""

@@ -1,0 +1,72 @@
+"""The start of a TCP session: connect, ask, and read NSE's answer."""
+
+import socket
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+
+from nsebus.base.errors import DataError, UnavailableError
+from nsebus.base.settings import Feed, Source
+from nsebus.base.settings.section import split_address
+from nsebus.codec.frames import framing_of
+from nsebus.codec.session import Login, pack_login, read_reply
+from nsebus.feeds import corporate_v1, fo
+
+_REPLY_CODES = {"fo": fo.LOGIN_REPLY_CODE, "corporate-v1": corporate_v1.LOGIN_REPLY_CODE}
+_MOST_BEFORE_REPLY = 1 << 20
+# Outside its hours a feed is silent, and only these find out that the other end has gone.
+_KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
+
+
+def connect(address: str, timeout: float) -> socket.socket:
+    try:
+        link = socket.create_connection(split_address(address), timeout)
+    except (OSError, UnicodeError) as error:
+        why = getattr(error, "strerror", None) or error
+        raise UnavailableError(f"cannot reach {address} ({why}); check the address and the line") from None
+    link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for option, value in _KEEPALIVE.items():
+        if hasattr(socket, option):
+            link.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+    return link
+
+
+def log_in(link: socket.socket, address: str, source: Source, login: Login) -> tuple[int, bytes]:
+    """NSE's outcome, and the stream so far, less any batch that quotes the password."""
+    framing, stream = framing_of(source.feed), b""
+    deadline = time.monotonic() + source.timeout_seconds
+    try:
+        link.sendall(pack_login(source.feed, login))
+        while time.monotonic() < deadline and len(stream) < _MOST_BEFORE_REPLY:
+            if not (data := link.recv(1 << 16)):
+                raise ConnectionError("it hung up")
+            stream += data
+            batches, rest = framing.split(stream)
+            for place, batch in enumerate(batches):
+                if (outcome := _outcome_in(source.feed, batch)) is not None:
+                    kept = _without(login.password, source.feed, batches[: place + 1])
+                    return outcome, b"".join((*kept, *batches[place + 1 :], rest))
+            framing.batch_size(rest)
+        raise TimeoutError("timed out")
+    except (OSError, DataError) as error:
+        raise UnavailableError(
+            f"{address} did not answer the login ({error}); check that it serves {source.feed}"
+        ) from None
+
+
+def _outcome_in(feed: Feed, batch: bytes) -> int | None:
+    with suppress(DataError):
+        for message in framing_of(feed).messages(batch):
+            if message.code == _REPLY_CODES[feed]:
+                return read_reply(feed, message).outcome
+    return None
+
+
+def _without(password: str, feed: Feed, batches: Iterable[bytes]) -> list[bytes]:
+    kept = []
+    for batch in batches:
+        with suppress(DataError):
+            if password.encode() in framing_of(feed).payload(batch):
+                continue
+        kept.append(batch)
+    return kept

@@ -1,0 +1,173 @@
+"""The real command, on the real broker."""
+
+import json
+import os
+import re
+import resource
+import urllib.request
+import uuid
+
+import pytest
+from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
+
+from nsebus.base.ports import free_port
+from nsebus.base.settings import parse_settings
+from nsebus.bus.cluster import Bus
+from nsebus.bus.provision import ensure_raw_topic
+from nsebus.codec.frames import BIG_ENDIAN
+from tests.receiver.support import HEARTBEAT, fo_batch, published
+from tests.support.processes import committed, wait_until
+
+
+class Source:
+    """An FO source with a name of its own, and no raw topic yet."""
+
+    def __init__(self, topics, nse, nsebus):
+        self.name, self.nse, self._nsebus = f"fo{uuid.uuid4().hex[:6]}", nse, nsebus
+        source = {"feed": "fo", "addresses": [nse.address], "user": "VENDOR1", "password_env": "PASSWORD"}
+        self._data = topics | {"sources": {self.name: source}}
+        self.bus = Bus(parse_settings(self._data))
+
+    def start(self, **changes):
+        bus = Bus(parse_settings(self._data | changes))
+        return self._nsebus.start("receive", self.name, bus=bus, env={"PASSWORD": "Sesame7"})
+
+    def raws(self):
+        return published(self.bus, self.name) if self.name in self.bus.sources() else []
+
+    def data(self):
+        """Without the replies to logins."""
+        return [raw.data for raw in self.raws() if raw.data[5:7] != b"FR"]
+
+    def status(self):
+        return next((s for s in reversed(committed(self.bus, "status")) if s["source"] == self.name), {})
+
+
+@pytest.fixture
+def source(topics, server, nsebus):
+    return Source(topics, server(), nsebus)
+
+
+def fetch(process, path):
+    root = wait_until(lambda: re.search(r"http://[\d.:]+", process.log.read_text()))[0]
+    try:
+        return urllib.request.urlopen(root + path).read().decode()
+    except urllib.error.HTTPError as error:
+        return error.read().decode()
+
+
+def gauge(process, name):
+    found = re.search(rf"^{name}{{.*}} (.*)", fetch(process, "/metrics"), re.MULTILINE)
+    return float(found[1]) if found else 0
+
+
+def test_a_feed_reaches_its_raw_topic_and_sigterm_leaves_nothing_behind(source, home):
+    process = source.start()
+    batches = [*map(fo_batch, range(1, 2000)), HEARTBEAT]
+    source.nse.accept().send(*batches)
+
+    wait_until(lambda: source.data() == batches)
+    status = wait_until(lambda: source.status().get("last_heartbeat") and source.status())
+    assert (status["connected"], status["address"], status["problem"]) == (True, source.nse.address, None)
+    assert {raw.receipt.origin for raw in source.raws()} == {status["receiver"]}
+    assert fetch(process, "/health") == "ok\n"
+    assert gauge(process, "nsebus_received_total") == 2001
+    process.terminate()
+    assert process.wait(60) == 0
+    wait_until(lambda: source.status()["problem"] == "stopped")
+    assert not list(home.rglob("*.spool"))
+    assert "Sesame7" not in process.log.read_text()
+
+
+def test_what_is_spooled_with_no_broker_survives_sigkill(source):
+    nowhere = {"bootstrap_servers": f"127.0.0.1:{free_port()}", "timeout_seconds": 0.5}
+    process = source.start(kafka=nowhere)
+    source.nse.accept().send(fo_batch(1), fo_batch(2))
+    wait_until(lambda: gauge(process, "nsebus_received_total") == 3)
+    wait_until(lambda: "no Kafka broker answers" in process.log.read_text())
+    assert gauge(process, "nsebus_spool_bytes") > len(fo_batch(1)) * 2
+    assert fetch(process, "/health") == "ok\n"
+    process.kill()
+    process.wait()
+
+    source.start()
+    source.nse.accept().send(fo_batch(3))
+
+    wait_until(lambda: source.data() == [fo_batch(1), fo_batch(2), fo_batch(3)])
+    assert len({raw.receipt.origin for raw in source.raws()}) == 1
+
+
+def test_two_receivers_need_a_spool_each_and_are_told_apart(source, tmp_path):
+    source.start()
+    source.nse.accept().send(fo_batch(1))
+    rival = source.start()
+    assert rival.wait(60) == 2
+    assert "another receiver is using" in rival.log.read_text()
+
+    source.start(spool={"folder": tmp_path / "second"})
+    source.nse.accept().send(fo_batch(1))
+
+    wait_until(lambda: len({raw.receipt.origin for raw in source.raws()}) == 2)
+
+
+def test_a_record_that_the_broker_refuses_is_kept_until_it_is_taken(source):
+    def limit_records(size):
+        entry = ConfigEntry("max.message.bytes", str(size), incremental_operation=AlterConfigOpType.SET)
+        topic = ConfigResource("topic", source.bus.raw_topic(source.name), incremental_configs=[entry])
+        source.bus.admin.incremental_alter_configs([topic])[topic].result()
+        wait_until(
+            lambda: (
+                source.bus.admin.describe_configs([topic])[topic].result()[entry.name].value == entry.value
+            )
+        )
+
+    ensure_raw_topic(source.bus, source.name, "fo")
+    limit_records(1000)
+    # One record a request, so that the small ones could pass the large one.
+    process = source.start(
+        kafka={"bootstrap_servers": source.bus.servers, "options": {"batch.num.messages": 1}}
+    )
+    batches = [fo_batch(1), BIG_ENDIAN.pack_batch([os.urandom(5000)], compress=False), fo_batch(3)]
+    source.nse.accept().send(*batches)
+    wait_until(lambda: "Kafka takes no records" in process.log.read_text())
+
+    limit_records(1 << 20)
+
+    wait_until(lambda: list(dict.fromkeys(source.data())) == batches)
+
+
+def test_a_full_disk_is_reported_loses_nothing_and_passes(source):
+    process = source.start()
+    peer = source.nse.accept()
+    wait_until(source.raws)
+    unlimited = resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
+    peer.send(fo_batch(1))
+
+    wait_until(lambda: "disk is full" in (source.status().get("problem") or ""))
+    assert gauge(process, "nsebus_spool_full") == 1
+    wait_until(lambda: source.data() == [fo_batch(1)])
+
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, unlimited)
+    peer.send(fo_batch(2))
+
+    wait_until(lambda: source.status()["problem"] is None)
+    wait_until(lambda: source.data() == [fo_batch(1), fo_batch(2)])
+
+
+def test_a_wrong_password_ends_it_with_one_line(source):
+    process = source.start()
+    source.nse.accept(1002)
+
+    assert process.wait(60) == 2
+    *logs, last = process.log.read_text().splitlines()
+    assert all(json.loads(line)["level"] == "info" for line in logs)
+    assert "wrong user or password" in last
+    assert "correct its user or password" in last
+    wait_until(lambda: "refused the login" in (source.status().get("problem") or ""))
+
+
+def test_a_source_with_no_address_says_what_to_set(nsebus):
+    done = nsebus.run("receive", "fo")
+
+    assert done.returncode == 2
+    assert done.stderr == "nsebus: fo has nowhere to receive from; set sources.fo.addresses\n"
