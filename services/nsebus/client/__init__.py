@@ -1,1 +1,36 @@
-"""What a subscriber imports."""
+"""What a subscriber imports.
+
+    from nsebus.client import subscribe, topics
+
+    with subscribe(topics.FO_QUOTE) as quotes:
+        for quote in quotes:
+            print(quote.instrument, quote.ts_event, quote.last_price)
+
+The names below are public. The package's other modules may change in any release.
+"""
+
+from nsebus.base.errors import DataError, NsebusError, SetupError, UnavailableError
+from nsebus.base.settings import Settings, load_settings
+from nsebus.client import records, topics
+from nsebus.client.aio import AsyncSubscription, subscribe_async
+from nsebus.client.options import Options, TopicOf
+from nsebus.client.selection import Position
+from nsebus.client.subscription import Subscription, subscribe
+
+__all__ = [
+    "AsyncSubscription",
+    "DataError",
+    "NsebusError",
+    "Options",
+    "Position",
+    "Settings",
+    "SetupError",
+    "Subscription",
+    "TopicOf",
+    "UnavailableError",
+    "load_settings",
+    "records",
+    "subscribe",
+    "subscribe_async",
+    "topics",
+]

@@ -1,0 +1,48 @@
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from nsebus.base.settings import load_settings
+from nsebus.bus.cluster import Bus
+from nsebus.cli import selecting
+from nsebus.client.plan import make_plan
+from nsebus.client.selection import END, START, Selection
+from nsebus.client.stream import find_stream
+from nsebus.operations.tail import tail
+
+
+def command(
+    topic: selecting.TopicArgument,
+    start: selecting.FromOption = None,
+    end: selecting.ToOption = None,
+    date: selecting.TradeDateOption = None,
+    instruments: selecting.InstrumentsOption = None,
+    source: selecting.SourceOption = None,
+    latest: selecting.LatestOption = False,
+    follow: Annotated[
+        bool,
+        typer.Option("--follow", "-f", help="Go on live after --date or --latest, or until a later --to."),
+    ] = False,
+    fields: Annotated[str | None, typer.Option(help="Only these fields, separated by commas.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="JSON lines, even on a terminal.")] = False,
+) -> None:
+    """Print a topic's records: a table on a terminal, else JSON lines. Alone, it follows live data."""
+    looks_back = bool(date or latest or end)
+    selection = Selection(
+        start=start or (START if looks_back else END),
+        end=end or (END if looks_back and not follow else None),
+        trade_date=selecting.parse_trade_date(date),
+        instruments=frozenset(instruments) if instruments else None,
+        source=source,
+        latest=latest,
+        waits=follow,
+    )
+    plan = make_plan(find_stream(Bus(load_settings()), topic), selection)
+    selecting.tell(plan.notices)
+    names = [name.strip() for name in fields.split(",")] if fields else None
+    try:
+        selecting.tell(tail(plan, names, as_table=sys.stdout.isatty() and not as_json))
+    except (KeyboardInterrupt, BrokenPipeError):  # the usual ways to end it, so neither is a failure
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,90 @@
+"""A cursor in a Kafka consumer group: members share the partitions, and resume from what was committed."""
+
+from collections.abc import Mapping
+from contextlib import closing, suppress
+
+from confluent_kafka import Consumer, KafkaException, TopicPartition
+
+from nsebus.base.errors import UnavailableError
+from nsebus.client.cursor import Cursor
+from nsebus.client.plan import Plan, make_plan
+from nsebus.client.selection import Selection
+from nsebus.client.stream import Stream
+
+# A killed member's partitions wait this long for another. Brokers allow no less unless told to.
+_SESSION = {"session.timeout.ms": 6000, "heartbeat.interval.ms": 1000}
+
+
+class GroupCursor(Cursor):
+    def __init__(self, stream: Stream, selection: Selection, group: str, *, auto_commit: bool) -> None:
+        self._group, self._commits_on_leaving = group, auto_commit
+        self._assigned = False
+        options = {"group.id": group, **_SESSION}
+        with closing(stream.bus.consumer(options)) as consumer:
+            stored = _committed(stream, consumer)
+            plan = make_plan(stream, selection, resuming=bool(stored))
+            self._pin_start(plan, consumer, stored)
+        super().__init__(plan, options)
+
+    @property
+    def done(self) -> bool:
+        return self._assigned and super().done
+
+    def commit(self, positions: Mapping[int, int]) -> None:
+        name = self.plan.stream.name
+        owned = [TopicPartition(name, n, offset) for n, offset in positions.items() if n in self._lanes]
+        try:
+            if owned:
+                self._consumer.commit(offsets=owned, asynchronous=False)
+        except KafkaException as error:
+            raise UnavailableError(
+                f"the group {self._group} could not commit ({error.args[0].str()}); expect repeats"
+            ) from None
+
+    def close(self) -> None:
+        self._commits_on_leaving = False  # the caller may not have finished with the last batch
+        super().close()
+
+    def _pin_start(self, plan: Plan, consumer: Consumer, stored: Mapping[int, int]) -> None:
+        """A new group's `end` must mean now, even if it is killed before it has joined."""
+        fresh = [TopicPartition(plan.stream.name, n, at) for n, at in plan.starts.items() if n not in stored]
+        if fresh:
+            with suppress(KafkaException):  # refused while the group has members, and they will have done it
+                consumer.commit(offsets=fresh, asynchronous=False)
+
+    def _begin(self) -> None:
+        self._consumer.subscribe(
+            [self.plan.stream.name],
+            on_assign=self._on_assign,
+            on_revoke=self._on_revoke,
+            on_lost=self._on_lost,
+        )
+
+    def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        starts = self.plan.starts | _committed(self.plan.stream, consumer)
+        self._assign(
+            {at.partition: starts[at.partition] for at in partitions if at.partition in self.plan.kept}
+        )
+        consumer.resume(consumer.assignment())  # a pause outlives a rebalance
+        self._assigned = True
+
+    def _on_revoke(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        # This runs within `fetch`, and asking for more is how the caller says that it has finished.
+        if self._commits_on_leaving:
+            with suppress(UnavailableError):
+                self.commit(self.positions)
+        self._on_lost(consumer, partitions)
+
+    def _on_lost(self, _consumer: Consumer, _partitions: list[TopicPartition]) -> None:
+        self._lanes, self._assigned = {}, False
+
+
+def _committed(stream: Stream, consumer: Consumer) -> dict[int, int]:
+    partitions = [TopicPartition(stream.name, number) for number in range(stream.partitions)]
+    try:
+        stored = consumer.committed(partitions, timeout=max(30, stream.bus.settings.kafka.timeout_seconds))
+    except KafkaException as error:
+        raise UnavailableError(
+            f"Kafka gave no offsets for the group ({error.args[0].str()}); check the brokers and its rights"
+        ) from None
+    return {at.partition: at.offset for at in stored if at.offset >= 0}
