@@ -26,4 +26,6 @@ def make_day(feed: Feed, day: date, seed: int, size: Size) -> Day:
         return snapshot_day(day, seed, securities=size.securities, minutes=size.minutes)
     if feed == "stockwise":
         return stockwise_day(day, seed, securities=size.securities, minutes=size.minutes)
-    return corporate_day(feed, day, seed, companies=size.companies, minutes=size.minutes)
+    # A rollup's key has no source, so each version has companies of its own.
+    first = 1 if feed == "corporate-v1" else size.companies + 1
+    return corporate_day(feed, day, seed, companies=size.companies, first=first, minutes=size.minutes)

@@ -30,10 +30,16 @@ _V2_MESSAGES = {name: (V2_CODES[name], layout) for name, layout in corporate_v2.
 
 
 def corporate_day(
-    feed: Feed, day: date, seed: int = 0, *, companies: int = 6, minutes: int = FULL_DAY_MINUTES
+    feed: Feed,
+    day: date,
+    seed: int = 0,
+    *,
+    companies: int = 6,
+    first: int = 1,
+    minutes: int = FULL_DAY_MINUTES,
 ) -> Day:
     """Each company files one result and two quarters' shareholding. The first then revises its result."""
-    writer = _Writer(Day(feed, day), seed, range(1, companies + 1))
+    writer = _Writer(Day(feed, day), seed, range(first, first + companies))
     session = session_of(day, minutes)
     writer.announce(session.open, session.close)
     evening = max(ist_micros(day, time(17)), session.close)

@@ -1,0 +1,19 @@
+"""Reads the simulator's output back with the plain path, and no decoder."""
+
+from datetime import date
+
+from nsebus.codec.cells import Reading
+from nsebus.codec.frames import framing_of
+from nsebus.codec.plain import cut, read_record
+from nsebus.codec.times import epoch_pivot
+
+FRIDAY = date(2025, 11, 14)
+
+
+def messages_of(feed, batches):
+    return [message for batch in batches for message in framing_of(feed).messages(batch.data)]
+
+
+def read(layout, data):
+    given = [b""] * (len(layout.cells) - len(layout.widths))
+    return read_record(layout, [*cut(layout, data), *given], Reading(epoch_pivot(FRIDAY), keep_pan=True))
