@@ -1,5 +1,6 @@
 """What every long-running service has: logs, a stop signal, metrics and a health endpoint."""
 
+import os
 import signal
 import threading
 import time
@@ -18,6 +19,8 @@ from nsebus.base.logs import configure_logs
 from nsebus.base.settings.root import Monitor
 
 log = structlog.get_logger(__name__)
+
+_STOP_SECONDS = 9
 
 
 class Life:
@@ -48,11 +51,20 @@ def running(service: str, monitor: Monitor) -> Iterator[Life]:
     life = Life(monitor.stall_seconds)
     for stop in (signal.SIGTERM, signal.SIGINT):
         signal.signal(stop, lambda *_: life.stopping.set())
+    threading.Thread(target=_end_if_stuck, args=(life,), daemon=True).start()
     metrics.HEALTHY.labels(service).set_function(lambda: life.problem is None)
     with serve_monitor(life, monitor) as port:
         log.info("started", monitor=f"http://{monitor.host}:{port}")
         yield life
     log.info("stopped")
+
+
+def _end_if_stuck(life: Life) -> None:
+    """A call to a silent broker can outlast the time allowed for stopping. Every service survives a kill."""
+    life.stopping.wait()
+    time.sleep(_STOP_SECONDS)
+    log.error("gave up on a clean stop; the next start recovers")
+    os._exit(1)
 
 
 @contextmanager

@@ -19,6 +19,7 @@ CHECKPOINTS = Topic(
     # A new owner reads its partition through, so it must stay short.
     options=(
         ("segment.ms", "300000"),
+        ("delete.retention.ms", "600000"),
         ("min.cleanable.dirty.ratio", "0.1"),
         ("max.message.bytes", "8000000"),
     ),

@@ -5,6 +5,7 @@ import importlib
 import os
 import signal
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -43,6 +44,7 @@ def build_app(wanted: str | None) -> typer.Typer:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", module="asyncssh")  # about its own use of deprecated ciphers
     # --config may stand before or after the subcommand, and child processes inherit it.
     parser = argparse.ArgumentParser(prog="nsebus", add_help=False, allow_abbrev=False)
     parser.add_argument("--config", type=Path)

@@ -1,12 +1,14 @@
 """Options that several commands share."""
 
+import sys
 from datetime import date
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from nsebus.base.errors import SetupError
-from nsebus.base.settings import Feed
+from nsebus.base.settings import Feed, Settings, Source
 from nsebus.base.settings.source import FEEDS
 from nsebus.base.text import suggest
 
@@ -25,3 +27,22 @@ def parse_feed(text: str) -> Feed:
         if feed == text:
             return feed
     raise SetupError(f"there is no feed {text!r}; {suggest(text, FEEDS)}")
+
+
+PathsArgument = Annotated[
+    list[Path],
+    typer.Argument(metavar="PATH...", help="Captures (also pcap, pcapng and gzip), files or folders."),
+]
+FeedOption = Annotated[str | None, typer.Option("--feed", help=f"One of {', '.join(FEEDS)}.")]
+SourceOption = Annotated[str | None, typer.Option("--source", help="The source's name, if not the feed's.")]
+
+
+def choose_source(settings: Settings, feed: str | None, name: str | None) -> tuple[str, Source]:
+    chosen = name or feed
+    if chosen is None:
+        raise SetupError(f"the feed is not given; add --feed with one of {', '.join(FEEDS)}")
+    return chosen, settings.source(chosen, parse_feed(feed) if feed else None)
+
+
+def notice(message: str) -> None:
+    print(f"nsebus: {message}", file=sys.stderr)

@@ -13,7 +13,6 @@ from nsebus.codec import numbers, times
 from nsebus.feeds.layout import BBMM_WORDS, Field, Kind
 
 PAN_MASK = "**********"
-_PADDING = " \t\r\n\u00a0"
 _BAND = re.compile(r"([0-9]+(?:\.[0-9]{0,4})?) *- *([0-9]+(?:\.[0-9]{0,4})?)")
 
 
@@ -27,7 +26,7 @@ class Reading(NamedTuple):
 
 def text_of(cell: bytes) -> str:
     """Up to the first NUL, after which stale bytes may follow, and without padding."""
-    return decode_text(cell.partition(b"\0")[0]).strip(_PADDING)
+    return decode_text(cell.partition(b"\0")[0]).strip(" ")
 
 
 def read_cell(field: Field, cell: bytes, reading: Reading) -> Any:

@@ -81,6 +81,9 @@ class Framing:
             raise DataError(Reason.BAD_FRAME, f"a batch starts with the flag {flag}, which is not 0 or 1")
         return BATCH_HEADER_SIZE + int(size)
 
+    def message_count(self, batch: bytes) -> int:
+        return int(self._batch.unpack_from(batch)[2])
+
     def split(self, stream: bytes) -> tuple[list[bytes], bytes]:
         """The whole batches at the start of a stream, and the rest: part of one, or bytes with no flag."""
         batches = []

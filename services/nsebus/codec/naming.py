@@ -9,11 +9,6 @@ from nsebus.feeds.layout import Naming
 TEST_SUFFIX = "NSETEST"
 _MASK = 0xFFFFFFFF
 
-NAMING_FIELDS = frozenset(
-    {"token", "instrument_type", "symbol", "series", "expiry_date", "strike_price", "option_type"}
-    | {"leg1", "leg2"}
-)
-
 
 def instrument_name(naming: Naming, record: Mapping[str, Any]) -> str:
     if naming is Naming.SPREAD:

@@ -1,4 +1,4 @@
-"""Numbers written as text, by NSE or by a spreadsheet that saved NSE's file again."""
+"""Numbers written as text, and decimals as whole ten-thousandths."""
 
 import re
 from decimal import Decimal
@@ -8,10 +8,6 @@ PRICE_DIGITS, AMOUNT_DIGITS = 18, 38
 """The precision of the two Avro decimals."""
 
 _PLAIN = re.compile(r"([+-]?) *([0-9]*)(?:\.([0-9]*))?")
-_GROUPED = r"[+-]?[1-9][0-9]{{0,2}}(?:{0}[0-9]{{2,3}})*{0}[0-9]{{3}}(?:{1}[0-9]*)?"
-_COMMA_GROUPS = re.compile(_GROUPED.format(",", r"\."))
-_OTHER_GROUPS = re.compile(_GROUPED.format("[. '\u00a0\u202f\u2019]", "[.,]"))
-_AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _EXPONENT = re.compile(r"[+-]?[0-9.,]+[eE][+-]?[0-9]+")
 
 
@@ -50,14 +46,3 @@ def parse_decimal(text: str, digits: int) -> Decimal:
     if abs(units) >= 10**digits:
         raise ValueError("is too large")
     return to_decimal(units)
-
-
-def respell(text: str, *, whole: bool, decimal_comma: bool) -> str:
-    """A spreadsheet's number in NSE's spelling. `decimal_comma` says what the rest of its file does."""
-    if _AMBIGUOUS.fullmatch(text) and not whole and ("," in text) == decimal_comma and "," in text:
-        raise ValueError("could hold a decimal comma or a thousands comma; save the file without grouping")
-    if not decimal_comma and _COMMA_GROUPS.fullmatch(text):
-        return text.replace(",", "")
-    if _OTHER_GROUPS.fullmatch(text) and (decimal_comma or not _PLAIN.fullmatch(text)):
-        text = re.sub(r"[. '\u00a0\u202f\u2019]" if decimal_comma else r"[ '\u00a0\u202f\u2019]", "", text)
-    return text.replace(",", ".") if decimal_comma else text

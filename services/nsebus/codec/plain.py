@@ -1,7 +1,7 @@
 """The plain path: a message's cells to a record."""
 
 import struct
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -22,14 +22,10 @@ def cut(layout: Layout, data: bytes) -> tuple[bytes, ...]:
     return _cutter(layout).unpack_from(data)
 
 
-def read_record(
-    layout: Layout, cells: Sequence[bytes], reading: Reading, only: Container[str] | None = None
-) -> Record:
+def read_record(layout: Layout, cells: Sequence[bytes], reading: Reading) -> Record:
     record: Record = {}
     for slot in layout.slots:
         name = slot[0].name
-        if only is not None and name not in only:
-            continue
         if isinstance(slot, Nest):
             rows = [{s.field.name: _read_slot(s, cells, reading) for s in row} for row in slot.rows]
             record[name] = rows if slot.group.repeat else rows[0]

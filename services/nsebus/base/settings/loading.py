@@ -46,6 +46,21 @@ def parse_settings(data: Mapping[str, Any]) -> Settings:
     raise SetupError(f"setting {name} is wrong: {advice[0].lower()}{advice[1:]}")
 
 
+def to_environment(settings: Settings) -> dict[str, str]:
+    """An environment in which a child process loads exactly these settings."""
+    inherited = {name: text for name, text in os.environ.items() if not _is_setting(name)}
+    variables = {
+        f"{_ENV_PREFIX}{name.upper()}": value if isinstance(value, str) else json.dumps(value)
+        for name, value in settings.model_dump(mode="json", exclude_defaults=True).items()
+    }
+    return inherited | variables | {"NSEBUS_CONFIG": os.devnull}
+
+
+def _is_setting(variable: str) -> bool:
+    name = variable.removeprefix(_ENV_PREFIX).lower()
+    return variable.startswith(_ENV_PREFIX) and ("__" in name or name in Settings.model_fields)
+
+
 def _read_file(file: Path) -> dict[str, Any]:
     try:
         data = tomllib.loads(decode_document(file.read_bytes()))
@@ -70,11 +85,11 @@ def _dotted_keys(table: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _from_environment(environment: Mapping[str, str]) -> Iterator[tuple[list[str], Any]]:
-    for variable, text in environment.items():
+    for variable, text in sorted(environment.items()):  # a section before its own keys
         if not variable.startswith(_ENV_PREFIX):
             continue
         name = variable.removeprefix(_ENV_PREFIX).lower()
-        if "__" in name or name in _TOP_LEVEL_VALUES:
+        if _is_setting(variable):
             try:
                 yield name.split("__"), json.loads(text) if text.startswith(("[", "{")) else text
             except ValueError:

@@ -66,7 +66,7 @@ class Decoder(Section):
     commit_interval_ms: PositiveInt = Field(default=20, le=2000)
     """The shortest time between transactions. Longer costs less and adds delay."""
     compiled: bool = True
-    """False sends every message down the plain path."""
+    """False sends every message down the plain path. All decoders must agree on it."""
     max_file_bytes: PositiveInt = 128 << 20
     """A file that is, or inflates to, more than this is refused."""
 

@@ -1,0 +1,22 @@
+from typing import Annotated
+
+import typer
+
+from nsebus.base.service import running
+from nsebus.base.settings import load_settings
+from nsebus.bus.cluster import Bus
+from nsebus.bus.provision import provision
+from nsebus.decoder.worker import Worker
+
+
+def command(
+    skip_expired: Annotated[
+        bool,
+        typer.Option("--skip-expired", help="Go on even if raw records expired before they were decoded."),
+    ] = False,
+) -> None:
+    """Run one decoder. Start more, up to `partitions`, to share the work."""
+    bus = Bus(load_settings())
+    provision(bus)
+    with running("decode", bus.settings.monitor) as life:
+        Worker(bus, life, skip_expired=skip_expired).run()

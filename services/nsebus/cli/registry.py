@@ -1,0 +1,25 @@
+from typing import Annotated
+
+import structlog
+import typer
+
+from nsebus.base.errors import SetupError
+from nsebus.base.service import running, serve_http
+from nsebus.base.settings import load_settings
+from nsebus.operations.registry import SchemaCatalogue, handler_for
+
+
+def command(
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535)] = 8081,
+) -> None:
+    """Serve the bundled schemas, read-only, as a Confluent-compatible registry."""
+    settings = load_settings()
+    if settings.registry.url:
+        raise SetupError(f"records carry the ids of {settings.registry.url}; read the schemas there")
+    handler = handler_for(SchemaCatalogue(settings))
+    with serve_http(host, port, handler, "--port") as bound, running("registry", settings.monitor) as life:
+        structlog.get_logger(__name__).info("serving", url=f"http://{host}:{bound}")
+        life.progress()
+        while not life.stopping.wait(1):
+            life.progress()

@@ -1,0 +1,56 @@
+from collections.abc import Container, Sequence
+
+from nsebus.codec.sequences import Run
+
+class Program:
+    published: int
+    def __init__(
+        self,
+        topic: str,
+        frame: bytes,
+        widths: Sequence[int],
+        steps: list[tuple[str, int, bool, int, bytes]],
+        naming: str,
+        name_cell: int,
+        token_cell: int,
+        stamp_cell: int,
+        fewest_cells: int,
+    ) -> None: ...
+
+class Transcoder:
+    named_shard: int
+    """The shard of the message just declined, if only its owner got that far; else 0."""
+    repeats: int
+    def __init__(
+        self,
+        outputs: list[tuple[str, bytes, bytes, int]],
+        source: bytes,
+        partitions: int,
+        time_offset: int,
+        keep_tests: bool,
+    ) -> None: ...
+    def own(self, shards: Container[int]) -> None: ...
+    def begin(self, trade_date: int, epoch_pivot: int, ts_recv: int, raw_offset: int) -> None: ...
+    def number(self, sequence: int | None, late: bool, gaps: int) -> None: ...
+    def one(self, program: Program, data: bytes) -> bool: ...
+    def run_batch(
+        self,
+        programs: dict[int, Program],
+        payload: bytes,
+        start: int,
+        run: Run,
+        gaps: int,
+        received: dict[int, int],
+    ) -> int: ...
+    def run_records(
+        self,
+        programs: dict[int, Program],
+        securities: dict[int, bytes],
+        indices: dict[int, bytes | None],
+        data: bytes,
+        start: int,
+        stop: int,
+    ) -> int: ...
+    def run_lines(
+        self, programs: dict[int, Program], separator: int, text: bytes, start: int, stop: int
+    ) -> int: ...

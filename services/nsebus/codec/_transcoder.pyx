@@ -1,0 +1,259 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True
+"""Wire bytes straight to Avro bytes. It knows kinds of field, and no message: programs.py supplies those.
+
+Each `run_` method goes on until it meets something unusual, and gives that position. It has then changed
+nothing for that message, which the plain path takes before calling again.
+"""
+
+from cpython.bytes cimport PyBytes_FromStringAndSize
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.string cimport memchr, memcmp, memcpy, strlen
+
+cdef extern from *:
+    ctypedef long long int128 "__int128"
+
+include "_text.pxi"
+include "_fields.pxi"
+include "_names.pxi"
+include "_checksum.pxi"
+
+# A record holds each input byte at most twice (in its name and in a field), plus a bounded amount a step.
+cdef enum:
+    MAX_INPUT = 1024
+    MAX_STEPS = 64
+    MAX_ARGUMENT = 32
+    MAX_SOURCE = 256
+    NAME_ROOM = MAX_INPUT + 128
+    RECORD_ROOM = 3 * NAME_ROOM + MAX_STEPS * (MAX_ARGUMENT + 20) + MAX_SOURCE + 128
+
+
+cdef inline Cell cell_of(bytes data):
+    return Cell(<const uint8_t*>data, len(data))
+
+
+cdef inline bytes to_bytes(const uint8_t* start, const uint8_t* end):
+    return PyBytes_FromStringAndSize(<const char*>start, end - start)
+
+
+cdef class Program:
+    """One layout, as a table."""
+
+    cdef public int64_t published
+    cdef str topic
+    cdef bytes frame
+    cdef list kept_alive
+    cdef Step steps[MAX_STEPS]
+    cdef int widths[MAX_STEPS]
+    cdef int step_count, cell_count, fewest_cells, size, name_cell, token_cell, stamp_cell
+    cdef Naming naming
+
+    def __init__(
+        self, str topic, bytes frame, widths, list steps, naming, name_cell, token_cell, stamp_cell, fewest_cells
+    ):
+        self.topic, self.frame, self.kept_alive = topic, frame, steps
+        self.step_count, self.cell_count, self.size = len(steps), len(widths), sum(widths)
+        self.naming, self.name_cell = <Naming><int>NAMINGS.index(naming), name_cell
+        self.token_cell, self.stamp_cell, self.fewest_cells = token_cell, stamp_cell, fewest_cells
+        longest_argument = max(len(step[4]) for step in [*steps, (0, 0, 0, 0, frame)])
+        if max(len(steps), len(widths) + 2) > MAX_STEPS or self.size > MAX_INPUT or longest_argument > MAX_ARGUMENT:
+            raise ValueError(f"{topic} is too large for the transcoder")
+        for at, width in enumerate(widths):
+            self.widths[at] = width
+        for at, (kind, cell, nullable, guard, argument) in enumerate(steps):
+            self.steps[at] = Step(<Kind><int>KINDS.index(kind), cell, nullable, guard, cell_of(argument))
+
+
+cdef class Transcoder:
+    """Appends `(topic, value, key, partition)` to `outputs` for each message of a shard that it owns."""
+
+    cdef public int named_shard
+    cdef public int64_t repeats
+    cdef list outputs
+    cdef bytes source
+    cdef int partitions
+    cdef bint keep_tests
+    cdef bint owned[256]
+    cdef Epochs epochs
+    cdef int64_t trade_date, ts_recv, raw_offset, sequence, gaps
+    cdef bint late
+    cdef Cell cells[MAX_STEPS]
+
+    def __init__(self, list outputs, bytes source, int partitions, int64_t time_offset, bint keep_tests):
+        if not 0 < partitions <= 256 or len(source) > MAX_SOURCE:
+            raise ValueError("too many partitions, or too long a source name")
+        self.outputs, self.source, self.partitions, self.keep_tests = outputs, source, partitions, keep_tests
+        self.epochs.offset = time_offset
+
+    def own(self, shards):
+        for shard in range(self.partitions):
+            self.owned[shard] = shard in shards
+
+    def begin(self, int64_t trade_date, int64_t epoch_pivot, int64_t ts_recv, int64_t raw_offset):
+        self.trade_date, self.epochs.pivot, self.ts_recv, self.raw_offset = trade_date, epoch_pivot, ts_recv, raw_offset
+
+    def number(self, sequence, bint late, int64_t gaps):
+        self.sequence, self.late, self.gaps = -1 if sequence is None else sequence, late, gaps
+
+    def one(self, Program program not None, bytes data not None):
+        self.named_shard = 0
+        if len(data) < program.size:
+            return False
+        self.cut(program, data)
+        return self.emit(program, -1)
+
+    def run_batch(self, dict programs, bytes payload not None, Py_ssize_t start, run, int64_t gaps, dict received):
+        """FO messages that come in order, and plain repeats."""
+        cdef int64_t high = run.high, latest = run.latest, settled = run.settled, stamp
+        cdef const uint8_t* at
+        cdef int length
+        cdef Program program
+        self.late, self.gaps = False, gaps
+        while 0 <= start <= len(payload) - 11:
+            self.named_shard = 0
+            at = <const uint8_t*>payload + start
+            code, length = at[0] << 8 | at[1], at[2] << 8 | at[3]
+            program = programs.get(code)
+            if program is None or length != program.size + 11 or length > len(payload) - start:
+                break
+            if at[length - 1] != c'\r' or not checksum_holds(at + 8, program.size):
+                break
+            self.sequence = <uint32_t>at[4] << 24 | at[5] << 16 | at[6] << 8 | at[7]
+            self.cut(program, at + 8)
+            stamp = self.stamp(program)
+            if settled < self.sequence <= high and 0 <= stamp <= latest:
+                self.repeats += self.owned[0]
+            elif self.sequence == high + 1 and stamp >= 0 and self.emit(program, -1):
+                high, latest = self.sequence, max(latest, stamp)
+                received[code] = received.get(code, 0) + 1
+            else:
+                break
+            start += length
+        run.high, run.latest = high, latest
+        return start
+
+    def run_records(self, dict programs, dict securities, dict indices, bytes data not None, Py_ssize_t start, Py_ssize_t stop):
+        """Snapshot records that start before `stop`."""
+        cdef const uint8_t* at
+        cdef int length
+        cdef int64_t token
+        cdef Program program
+        cdef bytes name
+        while 0 <= start < min(stop, len(data) - 7):
+            self.named_shard = 0
+            at = <const uint8_t*>data + start
+            length = read_binary(Cell(at + 6, 2), False)
+            program = programs.get(read_binary(Cell(at, 2), False) << 16 | length)
+            if program is None or not program.size <= length <= len(data) - start:
+                break
+            self.cut(program, at)
+            token = -1
+            if program.token_cell >= 0:
+                token = read_binary(self.cells[program.token_cell], False)
+                name = (indices if program.naming == INDEX else securities).get(token, b"")
+                if name is None or len(name) > MAX_ARGUMENT:
+                    break
+                self.give(program, cell_of(name))
+            if not self.emit(program, token):
+                break
+            start += length
+        return start
+
+    def run_lines(self, dict programs, uint8_t separator, bytes text not None, Py_ssize_t start, Py_ssize_t stop):
+        """Lines that start before `stop`: rows that open with a code, or with no separator, fixed columns."""
+        cdef const uint8_t* at
+        cdef const uint8_t* end
+        cdef Program program
+        while 0 <= start < min(stop, len(text)):
+            self.named_shard = 0
+            at = <const uint8_t*>text + start
+            end = <const uint8_t*>memchr(at, c'\n', min(len(text) - start, MAX_INPUT))
+            if end == NULL:
+                break
+            if end > at:
+                program = self.split(programs, separator, at, end) if separator else programs[0]
+                if program is None or (not separator and end - at != program.size):
+                    break
+                if not separator:
+                    self.cut(program, at)
+                if not self.emit(program, -1):
+                    break
+            start += end - at + 1
+        return start
+
+    cdef inline void cut(self, Program program, const uint8_t* data) noexcept:
+        cdef int cell
+        for cell in range(program.cell_count):
+            self.cells[cell] = Cell(data, program.widths[cell])
+            data += program.widths[cell]
+
+    cdef inline void give(self, Program program, Cell name) noexcept:
+        """An index's name, or a master's ten bytes of symbol and two of series."""
+        cdef int size = name.size if program.naming == INDEX else min(name.size, 10)
+        self.cells[program.cell_count] = Cell(name.start, size)
+        self.cells[program.cell_count + 1] = Cell(name.start + size, name.size - size)
+
+    cdef Program split(self, dict programs, uint8_t separator, const uint8_t* at, const uint8_t* end):
+        cdef const uint8_t* first
+        cdef int count = 0
+        cdef Program program = programs.get(at[0] << 8 | at[1]) if end - at > 2 and at[2] == separator else None
+        if program is None:
+            return None
+        at += 2
+        while at < end:
+            first = at = at + 1
+            while at < end and at[0] != separator:
+                if at[0] == c'"' or at[0] == 0:
+                    return None
+                at += 1
+            if count < program.cell_count:
+                self.cells[count] = Cell(first, at - first)
+                count += 1
+            elif not is_blank(Cell(first, at - first)):
+                return None
+        if count < program.fewest_cells:
+            return None
+        for count in range(count, program.cell_count):
+            self.cells[count] = Cell(end, 0)
+        return program
+
+    cdef inline int64_t stamp(self, Program program) noexcept:
+        """Unix seconds; 0 if the message has no time, and -1 if its time is unusual."""
+        cdef int128 number
+        cdef int64_t seconds
+        if program.stamp_cell < 0:
+            return 0
+        if not read_number(self.cells[program.stamp_cell], 18, 0, &number):
+            return -1
+        seconds = <int64_t>number
+        return seconds + self.epochs.offset if to_unix(&seconds, self.epochs) else -1
+
+    cdef bint emit(self, Program program, int64_t token) except -1:
+        cdef uint8_t name[NAME_ROOM]
+        cdef uint8_t record[RECORD_ROOM]
+        cdef Cell* naming = self.cells + program.name_cell
+        cdef Cell key = cell_of(self.source)
+        cdef uint8_t* out
+        cdef int shard = 0, step
+        if program.naming != NONE:
+            out = put_name(name, program.naming, naming, token)
+            if out == NULL or (not self.keep_tests and is_test(naming[program.naming in (CONTRACT, SPREAD)])):
+                return False
+            key = Cell(&name[0], out - name)
+            shard = murmur2(key) % self.partitions
+        if not self.owned[shard]:
+            return True
+        out = put_long(put_string(put_bytes(record, cell_of(program.frame)), cell_of(self.source)), self.trade_date)
+        out = put_long(out, 0) if self.sequence < 0 else put_long(put_long(out, 1), self.sequence)
+        out = put_long(put_long(out, self.ts_recv), self.raw_offset)
+        out[0] = self.late
+        out = put_long(out + 1, self.gaps)
+        if program.naming != NONE:
+            out = put_string(out, key)
+        for step in range(program.step_count):
+            out = put_field(out, &program.steps[step], self.cells, self.epochs)
+            if out == NULL:
+                self.named_shard = shard
+                return False
+        self.outputs.append((program.topic, to_bytes(record, out), to_bytes(key.start, key.start + key.size), shard))
+        program.published += 1
+        return True

@@ -1,0 +1,73 @@
+"""Cuts a recorded byte stream into batches, and finds its way back after damage."""
+
+import re
+from collections.abc import Iterator
+
+from nsebus.base.errors import DataError
+from nsebus.codec.frames import BATCH_HEADER_SIZE, FLAGS, OVERHEAD, Framing
+
+_LONGEST_BATCH = BATCH_HEADER_SIZE + 0xFFFF
+_FLAG = re.compile(b"[" + FLAGS + b"]")
+
+
+def is_sound(framing: Framing, stream: bytes, start: int = 0) -> bool:
+    """Whether a batch starts here whose messages add up to its own count."""
+    try:
+        size = framing.batch_size(stream, start)
+        if size is None or size < BATCH_HEADER_SIZE + OVERHEAD or start + size > len(stream):
+            return False
+        batch = stream[start : start + size]
+        ends = [message.is_terminated for message in framing.messages(batch)]
+    except DataError:
+        return False
+    return bool(ends) and all(ends) and len(ends) == framing.message_count(batch)
+
+
+def find_sound(framing: Framing, stream: bytes, start: int, stop: int) -> int | None:
+    starts = (flag.start() for flag in _FLAG.finditer(stream, start, stop))
+    return next((at for at in starts if is_sound(framing, stream, at)), None)
+
+
+class Splitter:
+    """Gives whole batches, and whatever lies between them as pieces of its own, so that no byte is lost."""
+
+    def __init__(self, framing: Framing) -> None:
+        self._framing = framing
+        self._rest = b""
+
+    def feed(self, data: bytes) -> Iterator[bytes]:
+        """Holds back a batch until it sees what follows, since a damaged size shows only then."""
+        self._rest += data
+        return self._split(is_final=False)
+
+    def finish(self) -> Iterator[bytes]:
+        return self._split(is_final=True)
+
+    def _split(self, *, is_final: bool) -> Iterator[bytes]:
+        stream, start = self._rest, 0
+        while start < len(stream) and (end := self._end_of_piece(stream, start, is_final)):
+            yield stream[start:end]
+            start = end
+        self._rest = stream[start:]
+
+    def _end_of_piece(self, stream: bytes, start: int, is_final: bool) -> int | None:
+        end = self._end_of_batch(stream, start)
+        if end and end <= len(stream):
+            following = self._end_of_batch(stream, end)
+            # Zeros pass for an empty batch, so one that follows is no evidence.
+            is_followed = (
+                following and end + BATCH_HEADER_SIZE < following < len(stream) and stream[following] in FLAGS
+            )
+            if is_followed or is_sound(self._framing, stream, start):
+                return end
+        if not is_final and len(stream) - start < 3 * _LONGEST_BATCH:
+            return None
+        stop = min(start + _LONGEST_BATCH, len(stream))
+        return find_sound(self._framing, stream, start + 1, stop) or stop
+
+    def _end_of_batch(self, stream: bytes, start: int) -> int | None:
+        try:
+            size = self._framing.batch_size(stream, start)
+        except DataError:
+            return None
+        return start + size if size else None

@@ -1,0 +1,135 @@
+"""Tells a new message from a repeat, a late fill and a restart of the numbering."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from nsebus.codec import spans
+from nsebus.codec.spans import Span
+
+MAX_OPEN_GAPS = 10_000
+"""Beyond this the oldest gap stays open for good, which bounds a checkpoint."""
+STRAY_DISTANCE = 10_000
+
+
+class Arrival(NamedTuple):
+    number: int
+    origin: str = ""
+    digest: int | None = None
+    """Of its content. Given for the first few numbers only, since each one is remembered."""
+    stamp: int = 0
+    """The exchange's time in seconds, or 0."""
+    code: str = ""
+    """Given where a repeat must match in code as well as number."""
+
+    @property
+    def mark(self) -> str:
+        return f"{self.code}#{self.number}"
+
+
+class Verdict(NamedTuple):
+    repeat: bool = False
+    late: bool = False
+    opened: Span | None = None
+    filled: Span | None = None
+    run: int = 0
+
+
+@dataclass
+class Run:
+    """One numbering from 1."""
+
+    high: int = 0
+    latest: int = 0
+    """The latest stamp."""
+    began: int = 0
+    """The first stamp."""
+    settled: int = 0
+    """Every number above this, up to `high`, was seen and has no digest."""
+    missing: list[Span] = field(default_factory=list)
+    digests: dict[str, int] = field(default_factory=dict)
+    by_code: dict[str, list[Span]] = field(default_factory=dict)
+
+    def has_seen(self, arrival: Arrival) -> bool:
+        if arrival.code:
+            return spans.holds(self.by_code.get(arrival.code, []), arrival.number)
+        return arrival.number <= self.high and not spans.holds(self.missing, arrival.number)
+
+    def has_same(self, arrival: Arrival) -> bool:
+        return arrival.digest is not None and self.digests.get(arrival.mark) == arrival.digest
+
+    def contradicts(self, arrival: Arrival) -> bool:
+        """Whether this run has seen the number with other content."""
+        if not self.has_seen(arrival) or self.has_same(arrival):
+            return False
+        return arrival.mark in self.digests or arrival.stamp > self.latest
+
+    def admit(self, arrival: Arrival) -> Verdict:
+        if self.has_seen(arrival):
+            return Verdict(repeat=True)
+        number, filled = arrival.number, self._forget_stray(arrival)
+        opened = (self.high + 1, number - 1) if number > self.high + 1 else None
+        late = spans.holds(self.missing, number)
+        if opened:
+            self.missing = [*self.missing[1 - MAX_OPEN_GAPS :], opened]
+            self.settled = max(self.settled, number - 1)
+        if late:
+            spans.remove(self.missing, number)
+            filled = (number, number)
+        if arrival.digest is not None:
+            self.digests[arrival.mark] = arrival.digest
+            self.settled = max(self.settled, number)
+        if arrival.code:
+            spans.add(self.by_code.setdefault(arrival.code, []), number)
+        self.high, self.latest = max(self.high, number), max(self.latest, arrival.stamp)
+        self.began = self.began or arrival.stamp
+        return Verdict(late=late, opened=opened, filled=filled)
+
+    def _forget_stray(self, arrival: Arrival) -> Span | None:
+        """No checksum covers a number, and one damaged upward would make the rest of the day late."""
+        if not self.missing or self.missing[-1][1] != self.high - 1 or arrival.stamp < self.latest:
+            return None
+        first, last = self.missing[-1]
+        if not first < arrival.number <= first + 2 or last - first < STRAY_DISTANCE:
+            return None
+        self.missing.pop()
+        self.high = self.settled = first - 1
+        return first, last
+
+
+@dataclass
+class Stream:
+    """One stream of one source on one trade date."""
+
+    runs: list[Run] = field(default_factory=lambda: [Run()])
+    following: dict[str, int] = field(default_factory=dict)
+    """The run that each origin is in: a second receiver reaches a restart later than the first."""
+    gaps: int = 0
+
+    def admit(self, arrival: Arrival) -> Verdict:
+        index = self.following[arrival.origin] = self._run_of(arrival)
+        verdict = self.runs[index].admit(arrival)
+        self.gaps += verdict.opened is not None
+        return verdict._replace(run=index)
+
+    def newest_run_of(self, origin: str) -> Run | None:
+        """The run in which the origin's next number needs no judging, if there is one."""
+        is_newest = self.following.get(origin) == len(self.runs) - 1
+        return self.runs[-1] if is_newest and (len(self.runs) == 1 or self.runs[-1].began) else None
+
+    @property
+    def missing(self) -> int:
+        return sum(last - first + 1 for run in self.runs for first, last in run.missing)
+
+    def _run_of(self, arrival: Arrival) -> int:
+        runs, stamp, newest = self.runs, arrival.stamp, len(self.runs) - 1
+        index = self.following.get(arrival.origin, 0 if stamp else newest)
+        while index < newest and stamp > runs[index].latest and stamp >= runs[index + 1].began > 0:
+            index += 1
+        if not runs[index].contradicts(arrival):
+            return index
+        same = (at for at, run in enumerate(runs) if run.has_same(arrival))
+        later = (at for at in range(index + 1, len(runs)) if not runs[at].contradicts(arrival))
+        index = next(same, next(later, len(runs)))
+        if index == len(runs):
+            runs.append(Run())
+        return index

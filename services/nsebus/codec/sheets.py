@@ -1,0 +1,137 @@
+"""A Stock Wise file as NSE wrote it, or as a person or a spreadsheet saved it again."""
+
+import csv
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from nsebus.base.errors import DataError, Reason
+from nsebus.feeds import stockwise
+from nsebus.feeds.layout import Field, Kind, Layout
+
+_SAMPLE = 1 << 18
+_PADDING = " \t\u00a0\ufeff"
+_ROW_START = re.compile(
+    rf'^[ \ufeff]*"? *(?:{"|".join(stockwise.MESSAGES)}) *"? *([,;\t|])', re.MULTILINE | re.IGNORECASE
+)
+_SLASH_DATE = re.compile(r"(?<![0-9/])([0-9]{1,2})/([0-9]{1,2})/([0-9]{4}|[0-9]{2})(?![0-9/])")
+_SPACED_GROUPS = re.compile(r"(?<=[0-9])[ '\u00a0\u202f\u2019](?=[0-9]{3}(?![0-9]))")
+_GROUPED = {
+    group: re.compile(
+        rf"[+-]?[1-9][0-9]{{0,2}}(?:[{group}][0-9]{{2,3}})*[{group}][0-9]{{3}}(?:[{mark}][0-9]*)?"
+    )
+    for group, mark in (",.", ".,")
+}
+_NUMBER_KINDS = (Kind.COUNT, Kind.SECONDS, Kind.PRICE, Kind.AMOUNT)
+
+
+class Dialect(NamedTuple):
+    separator: str
+    decimal_mark: str | None
+    """None if no number in the file shows it."""
+    day_first: bool | None
+    """For dates with slashes; None if none of them shows it."""
+    first_row: int
+    """Where, in UTF-8, the first row with a known code starts; 0 if there is none."""
+
+
+def dialect_of(text: str) -> Dialect:
+    first = _ROW_START.search(text)
+    if first is None:
+        return Dialect(",", None, None, 0)
+    sample = text[first.start() : first.start() + _SAMPLE]
+    separator = Counter(_ROW_START.findall(sample[:4096]) or first[1]).most_common(1)[0][0]
+    edge = '"' if separator == "," else f'["{separator}]'
+    commas = re.search(rf"{edge} *-?[0-9][0-9. \u00a0\u202f]*,[0-9]{{1,2}} *{edge}", sample)
+    points = re.search(rf'["{separator}] *-?[0-9]+\.[0-9]{{1,2}} *["{separator}]', sample)
+    dates = [(int(left), int(right)) for left, right, _ in _SLASH_DATE.findall(text)] if "/" in text else []
+    orders = {left > right for left, right in dates if max(left, right) > 12}
+    return Dialect(
+        separator,
+        decimal_mark="." if points else "," if commas else None,
+        day_first=orders.pop() if len(orders) == 1 else None,
+        first_row=len(text[: first.start()].encode()),
+    )
+
+
+def split_row(line: str, separator: str) -> list[str]:
+    if '"' not in line:
+        return line.split(separator)
+    try:
+        padded_quotes = f'{separator} "' in re.sub(" +", " ", line) or line.startswith(" ")
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=padded_quotes))
+    except csv.Error as error:
+        raise DataError(Reason.BAD_FIELD, f"the row is not valid CSV ({error})") from None
+
+
+def bare(cell: str) -> str:
+    """Without padding, and without the ="..." by which some exports keep a cell as text."""
+    cell = cell.strip(_PADDING)
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def is_title(cells: list[str]) -> bool:
+    """Whether a row above the first record is a title or a heading, and not a damaged record."""
+    numbers = sum(bool(re.fullmatch(r"[0-9.,]+", bare(cell))) for cell in cells)
+    return len(bare(cells[0])) != 2 and numbers < 2
+
+
+def fewest_cells(code: str) -> int:
+    return len(stockwise.BEFORE_SEPTEMBER_2024.get(code, stockwise.MESSAGES[code]).widths)
+
+
+def fit_row(
+    code: str, cells: list[str], dialect: Dialect, *, decode_longer: bool, setting: str
+) -> list[bytes]:
+    """The cells after the code, one for each of the layout's, in NSE's spelling."""
+    layout = stockwise.MESSAGES[code]
+    size = len(layout.widths)
+    if len(cells) < fewest_cells(code):
+        raise DataError(Reason.TRUNCATED, f"a {code} row has {len(cells)} cells after its code, not {size}")
+    used = max((at + 1 for at, cell in enumerate(cells) if bare(cell)), default=0)
+    if used > size and "description" in layout.cells:
+        cells = _rejoin_description(layout, cells[:used], dialect.separator)
+    elif used > size and not decode_longer:
+        raise DataError(
+            Reason.TOO_LONG,
+            f"a {code} row has {used} cells after its code, not {size}; if NSE has added some at the end, "
+            f"{setting} decodes the rest",
+        )
+    padded = [*cells, ""][:size]
+    return [
+        _respell(f, bare(cell), dialect).encode()
+        for f, cell in zip(layout.cells.values(), padded, strict=True)
+    ]
+
+
+def _rejoin_description(layout: Layout, cells: list[str], separator: str) -> list[str]:
+    start = layout.cell("description")
+    stop = start + len(cells) - len(layout.widths) + 1
+    return [*cells[:start], separator.join(cells[start:stop]), *cells[stop:]]
+
+
+def _respell(field: Field, text: str, dialect: Dialect) -> str:
+    if field.kind in _NUMBER_KINDS:
+        return _respell_number(
+            field, _SPACED_GROUPS.sub("", text).replace("\u2212", "-"), dialect.decimal_mark
+        )
+    if field.kind in (Kind.DATE, Kind.DATETIME) and (found := _SLASH_DATE.match(text)):
+        left, right, year = found[1], found[2], found[3] if len(found[3]) == 4 else f"20{found[3]}"
+        if dialect.day_first is None:
+            return f"{left}/{right}/{year}{text[found.end() :]}"
+        day, month = (left, right) if dialect.day_first else (right, left)
+        return f"{year}-{month}-{day}{text[found.end() :]}"
+    return text
+
+
+def _respell_number(field: Field, text: str, decimal_mark: str | None) -> str:
+    is_whole = field.kind in (Kind.COUNT, Kind.SECONDS)
+    if decimal_mark is None and not is_whole and re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", text):
+        raise DataError(
+            Reason.BAD_FIELD,
+            f"the comma in {field.name} {text!r} could mark decimals or thousands; save it without grouping",
+        )
+    group = "." if decimal_mark == "," else ","
+    if _GROUPED[group].fullmatch(text):
+        text = text.replace(group, "")
+    return text.replace(",", ".") if decimal_mark == "," else text

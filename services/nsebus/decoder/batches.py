@@ -1,0 +1,154 @@
+"""Decodes the batches of FO and of both Corporate feeds."""
+
+import zlib
+from contextlib import suppress
+
+from nsebus.base.errors import DataError, Reason
+from nsebus.base.settings import Source
+from nsebus.codec.cells import read_cell, text_of
+from nsebus.codec.frames import BATCH_HEADER_SIZE, Message, framing_of
+from nsebus.codec.plain import cut
+from nsebus.codec.recognition import Recognised, Recogniser
+from nsebus.codec.sequences import Arrival
+from nsebus.decoder.outlet import Outlet
+from nsebus.decoder.state import Day
+from nsebus.feeds import fo
+from nsebus.feeds.layout import Layout, Naming
+
+# How many of a stream's first messages are remembered by content. Corporate has few time stamps to go by.
+_DIGESTS = {"fo": 16, "corporate-v1": 256, "corporate-v2": 256}
+
+
+class BatchDecoder:
+    def __init__(self, name: str, source: Source, outlet: Outlet, *, compiled: bool) -> None:
+        self._source, self._outlet = source, outlet
+        self._framing = framing_of(source.feed)
+        self._recognise = Recogniser(name, source)
+        self._digests = _DIGESTS[source.feed]
+        self._unchecked = fo.UNCHECKED_CODES if source.feed == "fo" else frozenset()
+        self._programs = {
+            code: outlet.compile(fo.letters(code), layout)
+            for code, layout in fo.MESSAGES.items()
+            if compiled and source.feed == "fo" and layout.naming is not Naming.NONE
+        }
+
+    def decode(self, day: Day, origin: str, data: bytes) -> None:
+        while True:  # a datagram may hold more than one batch
+            size = len(data)
+            try:
+                size = self._framing.batch_size(data) or BATCH_HEADER_SIZE
+                payload = self._framing.payload(data)
+            except DataError as error:
+                self._outlet.dead_letter(error, data[:size])
+            else:
+                self._decode_payload(day, origin, payload)
+            data = data[size:]
+            if not data:
+                return
+
+    def _decode_payload(self, day: Day, origin: str, payload: bytes) -> None:
+        start = 0
+        while start < len(payload):
+            if self._programs and (stream := day.streams.get(fo.STREAM)):
+                run = stream.newest_run_of(origin)
+                if run and run.high >= self._digests:
+                    start = self._outlet.transcoder.run_batch(
+                        self._programs, payload, start, run, stream.gaps, day.received
+                    )
+                    if start == len(payload):
+                        return
+            try:
+                message = self._framing.message_at(payload, start)
+            except DataError as error:
+                self._outlet.dead_letter(error, payload[start:])
+                return
+            known = self._recognise(message)
+            try:
+                self._decode_message(day, origin, message, known)
+            except DataError as error:
+                self._outlet.dead_letter(error, message.wire, stream=known.stream, sequence=message.sequence)
+            start += len(message.wire)
+
+    def _decode_message(self, day: Day, origin: str, message: Message, known: Recognised) -> None:
+        layout, data = known.layout, message.data
+        self._check_intact(message, known)
+        if layout is None and known.unknown is None:
+            self._outlet.count("set aside", "control")
+            return
+        if not self._admit(day, origin, message, known):
+            self._outlet.count("set aside", "repeat")
+            return
+        if layout is None:
+            raise known.unknown or AssertionError
+        size = _full_size(layout, data)
+        is_padded = layout is fo.BROADCAST and not text_of(data[size:])
+        if len(data) > size and not is_padded and not self._source.decode_longer:
+            raise DataError(
+                Reason.TOO_LONG,
+                f"{known.label} has {len(data)} bytes of data, not {size}, so it may be a newer version; "
+                f"{self._outlet.decode_longer_setting} decodes its known start",
+            )
+        program = self._programs.get(message.code)
+        if not (program and self._outlet.transcoder.one(program, data)):
+            self._outlet.publish(known.label, layout, [*cut(layout, data), *_given(day, layout, data[:size])])
+
+    def _check_intact(self, message: Message, known: Recognised) -> None:
+        """What fails here leaves its number missing, since a second copy may be better."""
+        if not message.is_terminated:
+            raise DataError(Reason.TRUNCATED, f"{known.label} does not end where its length says")
+        if message.code not in self._unchecked and not message.checksum_holds:
+            if self._source.checksum == "reject":
+                raise DataError(
+                    Reason.CHECKSUM,
+                    f'{known.label} fails its checksum; if all do, set checksum = "warn" for the source',
+                )
+            self._outlet.count("checksum warning")
+        if known.layout and len(message.data) < (size := _full_size(known.layout, message.data)):
+            raise DataError(
+                Reason.TRUNCATED, f"{known.label} has {len(message.data)} bytes of data, not {size}"
+            )
+
+    def _admit(self, day: Day, origin: str, message: Message, known: Recognised) -> bool:
+        """False for a repeat."""
+        if known.stream is None and known.layout:  # a Corporate end of feed
+            self._outlet.number(None)
+            repeat, day.ended = day.ended, True
+            return not repeat
+        if known.stream is None:
+            return True
+        stream = day.stream(known.stream)
+        if message.sequence == 0:  # NSE counts from 1, so this one stands outside the numbering
+            self._outlet.number(0, gaps=stream.gaps)
+            return True
+        digest = zlib.crc32(message.data, message.code) if message.sequence <= self._digests else None
+        code = known.label if known.stream == self._source.segment_stream else ""
+        verdict = stream.admit(Arrival(message.sequence, origin, digest, self._stamp(message, known), code))
+        self._outlet.report_gaps(known.stream, verdict)
+        self._outlet.number(message.sequence, verdict.late, stream.gaps)
+        if known.stream == fo.STREAM and known.layout and not verdict.repeat:
+            day.received[message.code] = day.received.get(message.code, 0) + 1
+        return not verdict.repeat
+
+    def _stamp(self, message: Message, known: Recognised) -> int:
+        layout = known.layout
+        if layout and "ts_event" in layout.cells:
+            with suppress(ValueError):  # the message becomes a dead letter when it is parsed
+                cell = message.data[layout.span("ts_event")]
+                moment = read_cell(layout.cells["ts_event"], cell, self._outlet.reading)
+                return int(moment.timestamp()) if moment else 0
+        return 0
+
+
+def _full_size(layout: Layout, data: bytes) -> int:
+    if layout is not fo.BROADCAST:
+        return layout.size
+    announced = data[layout.span("text_length")].strip(b" \0")
+    return layout.size + int(announced) if announced.isdigit() else max(layout.size, len(data))
+
+
+def _given(day: Day, layout: Layout, data: bytes) -> list[bytes]:
+    if layout is fo.BROADCAST:
+        return [data[layout.size :]]
+    if layout is fo.MESSAGE_COUNT:
+        return [b"%d" % day.received.pop(int.from_bytes(data[layout.span("code")]), 0)]
+    return []

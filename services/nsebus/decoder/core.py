@@ -1,0 +1,95 @@
+"""One source's decoder, with no I/O: raw records in, Avro records in `outlet.outputs`."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+from nsebus.base.errors import DataError, Reason
+from nsebus.base.settings import Feed, Settings, Source
+from nsebus.base.settings.source import FILE_FEEDS
+from nsebus.bus.raw import Chunk, Raw
+from nsebus.bus.schema_ids import Schemas
+from nsebus.codec.gzip_files import gunzip
+from nsebus.decoder.batches import BatchDecoder
+from nsebus.decoder.files import Recall, assemble
+from nsebus.decoder.masters import Masters
+from nsebus.decoder.outlet import Outlet
+from nsebus.decoder.snapshot import SnapshotDecoder
+from nsebus.decoder.state import SourceState
+from nsebus.decoder.stockwise import StockwiseDecoder
+from nsebus.feeds.files import parse_name
+
+
+class Core:
+    def __init__(
+        self,
+        settings: Settings,
+        name: str,
+        schemas: Schemas,
+        recall: Recall,
+        state: SourceState | None = None,
+    ) -> None:
+        self.state = state or SourceState()
+        self._settings, self._name, self._recall = settings, name, recall
+        self._compiled = settings.decoder.compiled
+        if configured := settings.sources.get(name):
+            self.state.feed = configured.feed
+        # What the outlet takes from a source's settings has the same defaults for every feed.
+        self.outlet = Outlet(settings, name, configured or Source(feed="fo"), schemas)
+
+    def decode(self, raw: Raw) -> Iterable[None]:
+        """A batch is done on return. A file is done by iterating, which pauses after each slice of it."""
+        receipt = raw.receipt
+        self.outlet.begin(receipt, raw.offset)
+        try:
+            self._check_feed(receipt.feed, is_file=receipt.chunk is not None)
+            if receipt.chunk:
+                return self._decode_chunk(raw, receipt.chunk)
+            self._batches.decode(self.state.day(receipt.trade_date), receipt.origin, raw.data)
+        except DataError as error:
+            self.outlet.dead_letter(error, raw.data)
+        return ()
+
+    def _check_feed(self, feed: Feed, *, is_file: bool) -> None:
+        if is_file != (feed in FILE_FEEDS):
+            raise DataError(Reason.WRONG_FEED, f"{feed} does not come as {'files' if is_file else 'batches'}")
+        self.state.feed = self.state.feed or feed
+        if feed != self.state.feed:
+            raise DataError(
+                Reason.WRONG_FEED, f"this source carries {self.state.feed}; give {feed} its own with --source"
+            )
+
+    def _decode_chunk(self, raw: Raw, chunk: Chunk) -> Iterator[None]:
+        name, limit = parse_name(chunk.name), self._settings.decoder.max_file_bytes
+        try:
+            if name is None or name.feed != self.state.feed:
+                raise DataError(Reason.UNKNOWN_CODE, f"the name is that of no {self.state.feed} file")
+            file = assemble(self.state, raw, chunk, self._recall, limit)
+            if file is None:
+                return
+            data = gunzip(file.content, limit)
+            day = self.state.day(raw.receipt.trade_date)
+        except DataError as error:
+            self.outlet.dead_letter(error, raw.data, file=chunk.name)
+            return
+        if name.feed == "snapshot":
+            yield from self._snapshot.decode(day, raw.receipt, name, file, data)
+        else:
+            yield from self._stockwise.decode(day, file, data)
+
+    @cached_property
+    def _batches(self) -> BatchDecoder:
+        source = self._settings.source(self._name, self.state.feed)
+        return BatchDecoder(self._name, source, self.outlet, compiled=self._compiled)
+
+    @cached_property
+    def _snapshot(self) -> SnapshotDecoder:
+        source, masters = (
+            self._settings.source(self._name, "snapshot"),
+            Masters(self._settings, self.state, self._recall),
+        )
+        return SnapshotDecoder(source, self.outlet, masters, compiled=self._compiled)
+
+    @cached_property
+    def _stockwise(self) -> StockwiseDecoder:
+        source = self._settings.source(self._name, "stockwise")
+        return StockwiseDecoder(source, self.outlet, compiled=self._compiled)

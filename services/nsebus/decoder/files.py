@@ -1,0 +1,55 @@
+"""Puts a file together from its chunks."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from nsebus.base.errors import DataError, Reason
+from nsebus.bus.raw import CHUNK_BYTES, Chunk, Raw
+from nsebus.codec.gzip_files import too_large
+from nsebus.decoder.state import Day, SourceState
+
+Recall = Callable[[Sequence[int]], list[bytes]]
+"""Gives the data of earlier raw records, by offset. State holds offsets, and never a file's content."""
+
+SLICE_BYTES = 256 << 10
+"""A transaction may end after each slice. Checkpoints count slices, so this is part of their format."""
+_UNFINISHED_KEPT = 16
+
+
+class File(NamedTuple):
+    name: str
+    digest: str
+    content: bytes
+    offsets: list[int]
+
+
+def assemble(state: SourceState, raw: Raw, chunk: Chunk, recall: Recall, limit: int) -> File | None:
+    """The file, if this chunk completes it."""
+    if (chunk.total - 1) * CHUNK_BYTES > limit:
+        if chunk.position == 0:
+            raise too_large(limit)
+        return None
+    key = f"{raw.receipt.origin}|{raw.receipt.trade_date}|{chunk.name}|{chunk.digest}|{chunk.total}"
+    places = state.unfinished.pop(key, {}) | {chunk.position: raw.offset}
+    if len(places) < chunk.total:
+        state.unfinished[key] = places
+        if len(state.unfinished) > _UNFINISHED_KEPT:  # its sender died half-way
+            del state.unfinished[next(iter(state.unfinished))]
+        return None
+    offsets = [places[position] for position in range(chunk.total)]
+    content = raw.data if chunk.total == 1 else b"".join(recall(offsets))
+    if hashlib.sha256(content).hexdigest() != chunk.digest:
+        raise DataError(Reason.CHECKSUM, "the file's chunks do not match its digest; send it again")
+    return File(chunk.name, chunk.digest, content, offsets)
+
+
+def is_repeat(day: Day, file: File) -> bool:
+    """For a file with no number: whether its name and content were seen. Remembers them."""
+    fingerprint = hashlib.sha256(f"{file.name.lower()}|{file.digest}".encode(errors="replace")).hexdigest()[
+        :16
+    ]
+    if fingerprint in day.files:
+        return True
+    day.files.append(fingerprint)
+    return False

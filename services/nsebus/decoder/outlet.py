@@ -1,0 +1,141 @@
+"""Where every message ends up: a record, a dead letter or a count. It keeps only its own shards' share."""
+
+from collections import Counter
+from collections.abc import Sequence, Set
+from datetime import date
+from typing import Any
+
+from nsebus.base.clock import to_days
+from nsebus.base.errors import DataError
+from nsebus.base.settings import Settings, Source
+from nsebus.bus.catalogue import key_field
+from nsebus.bus.notices import DEAD_LETTER, GAP
+from nsebus.bus.raw import Receipt
+from nsebus.bus.schema_ids import Schemas
+from nsebus.codec.cells import Reading
+from nsebus.codec.naming import instrument_name, is_test, partition_of
+from nsebus.codec.plain import read_record
+from nsebus.codec.programs import Program, Transcoder, compile_layout
+from nsebus.codec.sequences import Verdict
+from nsebus.codec.times import epoch_pivot
+from nsebus.feeds.layout import Layout, Naming
+
+Output = tuple[str, bytes, bytes, int]
+"""Topic, value, key and partition: the arguments of `Producer.produce`."""
+Tally = Counter[tuple[str, str]]
+"""By outcome (published, set aside, dead letter, gap, checksum warning), then by code, kind or reason."""
+
+_DEAD_LETTER_BYTES = 64 << 10
+
+
+class Outlet:
+    def __init__(self, settings: Settings, name: str, source: Source, schemas: Schemas) -> None:
+        self.outputs: list[Output] = []
+        self.transcoder = Transcoder(
+            self.outputs,
+            name.encode(),
+            settings.partitions,
+            source.time_offset_seconds,
+            source.keep_test_symbols,
+        )
+        self.decode_longer_setting = f"sources.{name}.decode_longer = true"
+        self.reading = Reading(0)
+        self._settings, self._name, self._source, self._schemas = settings, name, source, schemas
+        self._programs: list[tuple[str, Program]] = []
+        self._tally: Tally = Counter()
+        self._trade_date, self._days = date.min, 0
+        self._ts_recv = self._raw_offset = 0
+        self._numbering: dict[str, Any] = {}
+        self.own(frozenset(range(settings.partitions)))
+
+    def own(self, shards: Set[int]) -> None:
+        self._shards = shards
+        self.transcoder.own(shards)
+
+    def compile(self, label: str, layout: Layout, fewest_cells: int = 0) -> Program:
+        topic = f"{self._settings.prefix}.{layout.topic}"
+        program = compile_layout(layout, topic, self._schemas.id_of(layout.topic), fewest_cells)
+        self._programs.append((label, program))
+        return program
+
+    def begin(self, receipt: Receipt, raw_offset: int) -> None:
+        """What follows came in this raw record."""
+        if receipt.trade_date != self._trade_date:
+            self._trade_date, self._days = receipt.trade_date, to_days(receipt.trade_date)
+            source = self._source
+            self.reading = Reading(
+                epoch_pivot(receipt.trade_date), source.time_offset_seconds, source.keep_pan
+            )
+        self._ts_recv, self._raw_offset = receipt.ts_recv, raw_offset
+        self.transcoder.begin(self._days, self.reading.epoch_pivot, receipt.ts_recv, raw_offset)
+
+    def number(self, sequence: int | None, late: bool = False, gaps: int = 0) -> None:
+        """What follows has this place in its stream."""
+        self._numbering = {"sequence": sequence, "late": late, "gaps": gaps}
+        self.transcoder.number(sequence, late, gaps)
+
+    def publish(self, label: str, layout: Layout, cells: Sequence[bytes]) -> None:
+        """The plain path. Raises DataError for a bad field."""
+        record = self._common() | self._numbering | read_record(layout, cells, self.reading)
+        self.transcoder.named_shard = shard = 0
+        if is_test(record) and not self._source.keep_test_symbols:
+            self.count("set aside", "test")
+            return
+        if layout.naming is not Naming.NONE:
+            record["instrument"] = instrument_name(layout.naming, record)
+            shard = partition_of(record["instrument"], self._settings.partitions)
+        if shard in self._shards:
+            key = record[key_field(layout)]
+            self._append(layout.topic, record, "" if key is None else str(key), shard)
+            self._tally["published", label] += 1
+
+    def dead_letter(self, error: DataError, data: bytes, **place: str | int | None) -> None:
+        # Other shards skipped a message that the transcoder could name, so its owner must report it.
+        shard, self.transcoder.named_shard = self.transcoder.named_shard, 0
+        if shard in self._shards:
+            letter = {
+                "reason": str(error.reason),
+                "explanation": str(error),
+                "data": data[:_DEAD_LETTER_BYTES],
+            }
+            self._append(DEAD_LETTER.name, self._common() | letter | place, self._name, 0)
+            self._tally["dead letter", error.reason] += 1
+
+    def report_gaps(self, stream: str, verdict: Verdict) -> None:
+        for state, span in (("FILLED", verdict.filled), ("OPEN", verdict.opened)):
+            if span and 0 in self._shards:
+                gap = {
+                    "stream": stream,
+                    "run": verdict.run,
+                    "first": span[0],
+                    "last": span[1],
+                    "state": state,
+                }
+                self._append(GAP.name, self._common() | gap, self._name, 0)
+                self._tally["gap", state] += 1
+
+    def count(self, outcome: str, detail: str = "") -> None:
+        """For what every worker sees, and so only shard 0 counts."""
+        if 0 in self._shards:
+            self._tally[outcome, detail] += 1
+
+    def take_tally(self) -> Tally:
+        tally, self._tally = self._tally, Counter()
+        for label, program in self._programs:
+            tally["published", label] += program.published
+            program.published = 0
+        tally["set aside", "repeat"] += self.transcoder.repeats
+        self.transcoder.repeats = 0
+        return +tally
+
+    def _common(self) -> dict[str, Any]:
+        return {
+            "source": self._name,
+            "trade_date": self._trade_date,
+            "ts_recv": self._ts_recv,
+            "raw_offset": self._raw_offset,
+        }
+
+    def _append(self, topic: str, record: dict[str, Any], key: str, partition: int) -> None:
+        value = self._schemas.write(topic, record)
+        self.outputs.append((f"{self._settings.prefix}.{topic}", value, key.encode(), partition))

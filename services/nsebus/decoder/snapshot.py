@@ -1,0 +1,141 @@
+"""Decodes Snapshot files."""
+
+from collections.abc import Iterator
+from functools import cache
+
+from nsebus.base.errors import DataError, Reason
+from nsebus.base.settings import Source
+from nsebus.base.text import decode_document
+from nsebus.bus.raw import Receipt
+from nsebus.codec import snapshot_records
+from nsebus.codec.plain import cut
+from nsebus.codec.programs import Program
+from nsebus.codec.sequences import Arrival
+from nsebus.decoder.files import SLICE_BYTES, File, is_repeat
+from nsebus.decoder.lines import decode_lines
+from nsebus.decoder.masters import Masters
+from nsebus.decoder.outlet import Outlet
+from nsebus.decoder.state import Day
+from nsebus.feeds import snapshot
+from nsebus.feeds.files import BHAVCOPY, MASTER, FileName
+from nsebus.feeds.indices import INDEX_NAMES, INDIA_VIX
+from nsebus.feeds.layout import Layout, Naming
+
+# India VIX has a scale of its own; None makes the transcoder leave it to the plain path.
+_INDICES = {token: None if token == INDIA_VIX else name.encode() for token, name in INDEX_NAMES.items()}
+_vix_layout = cache(snapshot.in_ten_thousandths)
+
+
+@cache
+def _layouts(kind: str, open_first: bool) -> snapshot_records.Layouts:
+    specified = snapshot.records(auction_market="G" if kind == "ca2" else "C")
+    return {key: snapshot.open_first(layout) if open_first else layout for key, layout in specified.items()}
+
+
+class SnapshotDecoder:
+    def __init__(self, source: Source, outlet: Outlet, masters: Masters, *, compiled: bool) -> None:
+        self._source, self._outlet, self._masters, self._compiled = source, outlet, masters, compiled
+        self._programs: dict[tuple[str, bool], dict[int, Program]] = {}
+        self._bhavcopy = {0: outlet.compile(BHAVCOPY, snapshot.EOD)} if compiled else {}
+
+    def decode(self, day: Day, receipt: Receipt, name: FileName, file: File, data: bytes) -> Iterator[None]:
+        outlet = self._outlet
+        end = len(data) if name.kind == BHAVCOPY else snapshot_records.whole_size(data)
+        if name.kind in (MASTER, BHAVCOPY):
+            outlet.number(None)
+            start = None if is_repeat(day, file) else 0
+        else:
+            start = self._admit(day, name, data, is_whole=end == len(data))
+        if name.kind == MASTER and end and (end == len(data) or not self._masters.has(receipt.trade_date)):
+            self._masters.remember(receipt, file)
+        if start is None:
+            outlet.count("set aside", "repeat")
+        elif name.kind == BHAVCOPY:
+            text = decode_document(data).encode()
+            yield from decode_lines(outlet, file.name, text, self._bhavcopy, "", self._decode_line)
+        else:
+            names = {} if name.kind == MASTER else self._masters.names_for(receipt)
+            yield from self._decode_records(name.kind, file.name, data, start, end, names)
+            if end < len(data):
+                cut_off = DataError(Reason.TRUNCATED, f"the file holds no whole record from byte {end} on")
+                outlet.dead_letter(cut_off, data[end:], file=file.name)
+
+    def _admit(self, day: Day, name: FileName, data: bytes, *, is_whole: bool) -> int | None:
+        """Where to start in the file, or None for a repeat. A cut file leaves its number missing."""
+        stream, key = day.stream(name.kind), f"{name.number}.{name.kind}"
+        arrival, published = Arrival(name.number), day.cut_files.get(key, 0)
+        if name.number and stream.runs[0].has_seen(arrival):
+            return None
+        late = 0 < name.number < stream.runs[0].high
+        if not is_whole:
+            known = _layouts(name.kind, False)
+            records = sum((code, length) in known for _, code, length in snapshot_records.walk(data))
+            day.cut_files[key] = max(published, records)
+        elif name.number:
+            self._outlet.report_gaps(name.kind, stream.admit(arrival))
+        self._outlet.number(name.number, late, stream.gaps)
+        return snapshot_records.start_of(data, published)
+
+    def _decode_records(
+        self, kind: str, file_name: str, data: bytes, start: int, end: int, names: dict[int, bytes]
+    ) -> Iterator[None]:
+        open_first = kind != MASTER and snapshot_records.is_open_first(data, _layouts(kind, False))
+        programs = self._programs_for(kind, open_first)
+        while start < end:
+            stop = min(start + SLICE_BYTES, end)
+            while (
+                start := self._outlet.transcoder.run_records(programs, names, _INDICES, data, start, stop)
+            ) < stop:
+                transcode, _, length = snapshot.HEADER.unpack_from(data, start)
+                record = data[start : start + length]
+                try:
+                    layout = self._layout_of(_layouts(kind, open_first), transcode, length)
+                    self._decode_record(kind, layout, record, names)
+                except DataError as error:
+                    self._outlet.dead_letter(error, record, file=file_name)
+                start += length
+            yield
+
+    def _programs_for(self, kind: str, open_first: bool) -> dict[int, Program]:
+        if self._compiled and (kind, open_first) not in self._programs:
+            self._programs[kind, open_first] = {
+                transcode << 16 | length: self._outlet.compile(kind, layout)
+                for (transcode, length), layout in _layouts(kind, open_first).items()
+            }
+        return self._programs.get((kind, open_first), {})
+
+    def _layout_of(self, layouts: snapshot_records.Layouts, transcode: int, length: int) -> Layout:
+        lengths = sorted(size for code, size in layouts if code == transcode)
+        if not lengths:
+            raise DataError(Reason.UNKNOWN_CODE, f"no layout is known for transcode {transcode}")
+        if length in lengths or (length > lengths[-1] and self._source.decode_longer):
+            return layouts[transcode, min(length, lengths[-1])]
+        found = f"a record of transcode {transcode} has {length} bytes, not one of {lengths}"
+        if length > lengths[-1]:
+            raise DataError(
+                Reason.TOO_LONG, f"{found}; {self._outlet.decode_longer_setting} decodes its start"
+            )
+        raise DataError(Reason.TRUNCATED, found)
+
+    def _decode_record(self, kind: str, layout: Layout, record: bytes, names: dict[int, bytes]) -> None:
+        token = int.from_bytes(record[layout.span("token")], "little")
+        if layout.naming is Naming.INDEX:
+            given = [INDEX_NAMES.get(token, "").encode()]
+            layout = _vix_layout(layout) if token == INDIA_VIX else layout
+        else:
+            name = names.get(token, b"")
+            given = [name[:10], name[10:]]
+        self._outlet.publish(kind, layout, [*cut(layout, record), *given])
+
+    def _decode_line(self, line: str, _start: int) -> None:
+        columns, size = line.rstrip().encode("cp1252", "replace"), snapshot.EOD.size
+        if not columns:
+            return
+        found = f"a bhavcopy line has {len(line)} columns, not {size}"
+        if len(line) < size:
+            raise DataError(Reason.TRUNCATED, found)
+        if len(columns) > size and not self._source.decode_longer:
+            raise DataError(
+                Reason.TOO_LONG, f"{found}; {self._outlet.decode_longer_setting} decodes its start"
+            )
+        self._outlet.publish(BHAVCOPY, snapshot.EOD, cut(snapshot.EOD, columns.ljust(size)))

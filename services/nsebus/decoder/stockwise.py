@@ -1,0 +1,57 @@
+"""Decodes Stock Wise files."""
+
+from collections.abc import Iterator
+
+from nsebus.base.errors import DataError, Reason
+from nsebus.base.settings import Source
+from nsebus.base.text import decode_document
+from nsebus.codec import sheets
+from nsebus.decoder.files import File, is_repeat
+from nsebus.decoder.lines import decode_lines
+from nsebus.decoder.outlet import Outlet
+from nsebus.decoder.state import Day
+from nsebus.feeds import stockwise
+
+
+class StockwiseDecoder:
+    def __init__(self, source: Source, outlet: Outlet, *, compiled: bool) -> None:
+        self._source, self._outlet = source, outlet
+        self._programs = {
+            int.from_bytes(code.encode()): outlet.compile(code, layout, sheets.fewest_cells(code))
+            for code, layout in stockwise.MESSAGES.items()
+            if compiled
+        }
+
+    def decode(self, day: Day, file: File, data: bytes) -> Iterator[None]:
+        if is_repeat(day, file):
+            self._outlet.count("set aside", "repeat")
+            return
+        text = decode_document(data)
+        dialect = sheets.dialect_of(text)
+        self._outlet.number(None)
+
+        def plain(line: str, start: int) -> None:
+            cells = sheets.split_row(line, dialect.separator)
+            if start < dialect.first_row and any(map(sheets.bare, cells)) and sheets.is_title(cells):
+                self._outlet.count("set aside", "title")
+            elif any(map(sheets.bare, cells)):
+                self._decode_row(cells, dialect)
+
+        # In a file with decimal commas, 1.234 is not what the transcoder would take it for.
+        programs = {} if dialect.decimal_mark == "," else self._programs
+        yield from decode_lines(self._outlet, file.name, text.encode(), programs, dialect.separator, plain)
+
+    def _decode_row(self, cells: list[str], dialect: sheets.Dialect) -> None:
+        code = sheets.bare(cells[0]).upper()
+        if code not in stockwise.MESSAGES:
+            raise DataError(
+                Reason.UNKNOWN_CODE, f"a row starts with {code[:20]!r}, which is no Stock Wise code"
+            )
+        fitted = sheets.fit_row(
+            code,
+            cells[1:],
+            dialect,
+            decode_longer=self._source.decode_longer,
+            setting=self._outlet.decode_longer_setting,
+        )
+        self._outlet.publish(code, stockwise.MESSAGES[code], fitted)
