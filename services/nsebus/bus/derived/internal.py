@@ -1,7 +1,7 @@
 """The processors' two jobs: what each reads, and where it keeps its state and says how far it is."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from nsebus.base.settings import Settings
 from nsebus.bus.topic import Topic
@@ -9,7 +9,8 @@ from nsebus.bus.topic import Topic
 _OFTEN_COMPACTED = (("segment.ms", "600000"), ("min.cleanable.dirty.ratio", "0.1"))
 
 
-class Job(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Job:
     name: str
     inputs: Mapping[str, tuple[str, ...]]
     """By product. Where one raw record feeds several topics, they are applied in this order."""
@@ -21,6 +22,10 @@ class Job(NamedTuple):
     @property
     def topics(self) -> list[str]:
         return [topic for topics in self.inputs.values() for topic in topics]
+
+    @property
+    def all_topics(self) -> list[str]:
+        return [*self.topics, *self.notices]
 
     def shards(self, settings: Settings) -> range:
         return range(settings.partitions if self.state.busy else 1)

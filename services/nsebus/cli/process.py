@@ -1,0 +1,13 @@
+from nsebus.base.service import running
+from nsebus.base.settings import load_settings
+from nsebus.bus.cluster import Bus
+from nsebus.bus.provision import provision
+from nsebus.processors.app import run_processor
+
+
+def command() -> None:
+    """Derive bars, instruments, latest quotes, shareholding and results. Start more to share the work."""
+    bus = Bus(load_settings())
+    provision(bus)
+    with running("process", bus.settings.monitor) as life:
+        run_processor(bus, life)

@@ -1,0 +1,93 @@
+"""The Faust app: it joins the group, is given partitions, and streams their records to the worker."""
+
+import asyncio
+import gc
+import time
+from collections.abc import AsyncIterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import structlog
+
+from nsebus.base.errors import UnavailableError
+from nsebus.base.service import Life
+from nsebus.bus.cluster import Bus
+from nsebus.bus.derived.internal import JOBS
+from nsebus.bus.reading import Partition
+from nsebus.processors.connection import make_app
+from nsebus.processors.overrides import Fetched
+from nsebus.processors.shard import Batch
+from nsebus.processors.worker import Worker
+
+log = structlog.get_logger(__name__)
+
+_WATCH_SECONDS = 0.1
+_LEAVE_SECONDS = 3
+
+
+def run_processor(bus: Bus, life: Life) -> None:
+    """Until `life.stopping`."""
+    # The state is millions of objects without cycles, which the collector would walk again and again.
+    gc.set_threshold(200_000, 100, 100)
+    asyncio.run(_serve(bus, life))
+
+
+async def _serve(bus: Bus, life: Life) -> None:
+    await Processor(bus, life).run()
+
+
+class Processor:
+    def __init__(self, bus: Bus, life: Life) -> None:
+        self._life, self._stall_seconds = life, bus.settings.monitor.stall_seconds
+        self._worker = Worker(bus, life)
+        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="worker")
+        self._app = app = make_app(bus)
+        self._failure: Exception | None = None
+        self._finishing = False
+        topics = [bus.topic(topic) for job in JOBS for topic in job.topics]
+        app.agent(app.topic(*topics, schema=Fetched(), acks=False), name="derive")(self._derive)
+
+    async def _derive(self, fetches: AsyncIterable[Mapping[Partition, Batch]]) -> None:
+        async for batches in fetches:
+            await self._step(batches)
+
+    async def _step(self, batches: Mapping[Partition, Batch]) -> None:
+        if self._finishing or self._failure:
+            return
+        assigned, loop = set(self._app.consumer.assignment()), asyncio.get_running_loop()
+        try:
+            self._app.fetch_next(
+                await loop.run_in_executor(self._thread, self._worker.step, assigned, batches)
+            )
+        except Exception as error:  # Faust would only restart the agent, with a shard half changed
+            self._failure = error
+
+    async def run(self) -> None:
+        starting = asyncio.create_task(self._app.start())
+        try:
+            await self._watch(starting)
+            self._finishing = True
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._worker.close)
+        finally:
+            self._finishing = True
+            starting.cancel()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._app.stop(), _LEAVE_SECONDS)
+
+    async def _watch(self, starting: asyncio.Task[None]) -> None:
+        """A Faust worker can stay alive outside its group, so one that makes no progress is ended."""
+        app, healthy_at = self._app, time.monotonic()
+        while not self._life.stopping.is_set():
+            await asyncio.sleep(_WATCH_SECONDS)
+            if failure := self._failure or app.failure:
+                raise failure
+            if crash := app.crash_reason or (starting.done() and starting.exception()):
+                raise UnavailableError(f"Faust stopped ({crash!r}); run nsebus doctor, and start it again")
+            if starting.done() and app.unassigned and not app.rebalancing:
+                await self._step({})  # a spare processor gets no events
+            if self._life.problem is None:
+                healthy_at = time.monotonic()
+            elif time.monotonic() - healthy_at > self._stall_seconds:
+                raise UnavailableError(
+                    "the processor makes no progress; run nsebus doctor, and start it again"
+                )

@@ -1,0 +1,1 @@
+"""Shareholding and results: pure logic."""

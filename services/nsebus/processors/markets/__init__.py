@@ -1,0 +1,1 @@
+"""Bars, instruments and latest quotes: pure logic, in integers."""

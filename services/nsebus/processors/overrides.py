@@ -1,0 +1,136 @@
+"""Every change to Faust's own behaviour. They reach into faust-streaming and aiokafka, so both are pinned."""
+
+import asyncio
+import logging
+from contextlib import suppress
+from typing import Any
+
+import faust
+from aiokafka import TopicPartition
+from aiokafka.errors import NoOffsetForPartitionError, OffsetOutOfRangeError
+from faust.tables import TableManager
+from faust.transport.drivers import aiokafka as driver
+from faust.types import TP, ConsumerMessage
+
+from nsebus.base.errors import SetupError
+from nsebus.bus.reading import Partition
+from nsebus.processors.shard import Batch
+
+_FETCH_WAIT_SECONDS = 0.1
+_DROPPED_SECONDS = 1
+
+# Faust's services log each step of their lives under their class's module, which for these is ours.
+logging.getLogger(__name__).setLevel(logging.WARNING)
+
+
+class App(faust.App):
+    """Its agent gets each whole fetch as one event, even an empty one: Faust spends 200 microseconds on an
+    event. The agent then calls `fetch_next`, so positions come from the saved state, never from the group."""
+
+    class BootStrategy(faust.App.BootStrategy):  # type: ignore[name-defined,misc]
+        enable_kafka_producer = False  # it can neither be fenced nor commit with the state
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, TableManager=_NoTables, **kwargs)
+        self.wanted: dict[Partition, int] = {}
+        self.asked = asyncio.Event()
+        self.failure: SetupError | None = None
+
+    def fetch_next(self, wanted: dict[Partition, int]) -> None:
+        self.wanted = wanted
+        self.asked.set()
+
+    def _new_transport(self) -> Any:
+        return _Transport(self.conf.broker_consumer, self)
+
+    def _create_directories(self) -> None:
+        """Nothing is kept on disk."""
+
+
+class Fetched(faust.Schema):
+    """An event's value is the fetch itself; the shards read the Avro."""
+
+    def loads_key(self, app: Any, message: Any, **options: Any) -> None:
+        return None
+
+    def loads_value(self, app: Any, message: Any, **options: Any) -> Any:
+        return message.value
+
+
+class _NoTables(TableManager):
+    async def on_start(self) -> None:
+        """As Faust's, without its second's sleep for tables to be declared."""
+        await self._update_channels()
+        await self.recovery.start()
+
+
+class _Thread(driver.AIOKafkaConsumerThread):
+    def _create_worker_consumer(self, transport: Any) -> Any:
+        consumer = super()._create_worker_consumer(transport)
+        consumer._isolation_level = "read_committed"
+        consumer._auto_offset_reset = "none"
+        consumer._fetch_max_wait_ms = int(_FETCH_WAIT_SECONDS * 1000)
+        return consumer
+
+    async def fetch(self, wanted: dict[Partition, int]) -> dict[Partition, Batch]:
+        """A batch's `stop` is past any transaction markers and aborted records that follow it."""
+        consumer = self._ensure_consumer()
+        subscription = consumer._subscription.subscription
+        assignment = subscription and subscription.assignment
+        starts = {TopicPartition(*at): start for at, start in wanted.items()}
+        if not (assignment and assignment.active and starts and starts.keys() <= assignment.tps):
+            await asyncio.sleep(_FETCH_WAIT_SECONDS)
+            return {}
+        states = {at: assignment.state_value(at) for at in starts}
+        for at, state in states.items():
+            if not state.has_valid_position or state.position != starts[at]:
+                consumer.seek(at, starts[at])
+        try:
+            with consumer._subscription.fetch_context():
+                fetched = await consumer._fetcher.fetched_records(starts.keys(), _FETCH_WAIT_SECONDS)
+        except NoOffsetForPartitionError:  # asked of the group before the seek
+            return {}
+        batches = {}
+        for at, state in states.items():
+            if assignment.active and state.position != starts[at]:
+                records = fetched.get(at, ())
+                offsets, values = [each.offset for each in records], [each.value or b"" for each in records]
+                batches[at] = Batch(starts[at], state.position, offsets, values)
+        return batches
+
+    def verify_event_path(self, now: float, tp: TP) -> None:
+        """It expects commits to the group. The app's watchdog does its job."""
+
+
+class _Consumer(driver.Consumer):
+    app: App
+    _thread: _Thread
+
+    def _new_consumer_thread(self) -> _Thread:
+        return _Thread(self, loop=self.loop, beacon=self.beacon)
+
+    async def perform_seek(self) -> None:
+        """`fetch` seeks."""
+
+    async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
+        with suppress(TimeoutError):  # a rebalance may have dropped the event, and then nobody asks
+            await asyncio.wait_for(self.app.asked.wait(), _DROPPED_SECONDS)
+        self.app.asked.clear()
+        try:
+            batches = await self._thread.call_thread(self._thread.fetch, self.app.wanted)
+        except OffsetOutOfRangeError as error:
+            ((topic, number), offset), *_ = error.args[0].items()
+            self.app.failure = SetupError(
+                f"{topic} partition {number} no longer holds offset {offset}, which is yet to be processed; "
+                "move with nsebus replay to a new prefix"
+            )
+            return {}
+        return {min(active_partitions): [batches]} if active_partitions else {}
+
+    def _to_message(self, tp: TP, record: Any) -> ConsumerMessage:
+        generation = self.app.consumer_generation_id
+        return ConsumerMessage(*tp, 0, 0, 0, None, None, record, None, 0, 0, tp, generation_id=generation)
+
+
+class _Transport(driver.Transport):
+    Consumer = _Consumer

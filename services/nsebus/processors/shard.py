@@ -1,0 +1,132 @@
+"""One partition's work, with no I/O: records in, derived records and saved state out."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import structlog
+
+from nsebus.base.errors import DataError
+from nsebus.bus.derived.internal import Job
+from nsebus.bus.progress import Progress
+from nsebus.codec.avro import FRAME_SIZE, schema_id_of
+from nsebus.codec.schema import Schema
+from nsebus.processors.logic import Logic, Output, Parts, Row
+from nsebus.processors.merge import Lane, Merge
+from nsebus.processors.state import pack, unpack
+
+log = structlog.get_logger(__name__)
+
+_INPUTS = "inputs"
+
+
+class Batch(NamedTuple):
+    """The committed records among a partition's offsets from `start` to before `stop`."""
+
+    start: int
+    stop: int
+    offsets: Sequence[int]
+    values: Sequence[bytes]
+
+
+class Shard:
+    """State is saved only now and then, so a new owner reads some input again. That publishes nothing:
+    an older copy of a record would otherwise follow a newer one."""
+
+    def __init__(
+        self, job: Job, logic: Logic, schema_by_id: Callable[[int], Schema], saved: Parts, published: Progress
+    ) -> None:
+        self._logic, self._schema_by_id = logic, schema_by_id
+        inputs = unpack(saved[_INPUTS]) if saved else {}
+        logic.restore({name: part for name, part in saved.items() if name != _INPUTS})
+        self._lanes = {topic: Lane(*inputs.get(topic, (0, {}))) for topic in job.all_topics}
+        for topic in job.notices:
+            self._lanes[topic].ordered = False
+        self._merges = {
+            product: Merge({topic: lane for topic, lane in self._lanes.items() if _product(topic) == product})
+            for product in job.inputs
+        }
+        self._readers: dict[tuple[str, bytes], Callable[[bytes], Row]] = {}
+        self._published = published.applied
+        self.unsaved_rows = 0
+
+    def position(self, topic: str) -> int:
+        return self._lanes[topic].position
+
+    def wanted(self) -> dict[str, int]:
+        return {topic: at for merge in self._merges.values() for topic, at in merge.wanted().items()}
+
+    def add(self, topic: str, batch: Batch) -> None:
+        """Ignores a batch that does not start where the last one stopped."""
+        if batch.start == self.position(topic):
+            self._merges[_product(topic)].add(topic, *self._read(topic, batch), batch.stop)
+
+    @property
+    def needs_ends(self) -> bool:
+        return any(merge.needs_ends for merge in self._merges.values())
+
+    def note_ends(self, ends: Mapping[str, int]) -> None:
+        for merge in self._merges.values():
+            merge.note_ends(ends)
+
+    def work(self, dates: Mapping[str, int]) -> None:
+        """`dates` are the newest that any shard has seen."""
+        for merge in self._merges.values():
+            for topic, rows in merge.release():
+                self._logic.apply(topic, rows)
+                self.unsaved_rows += len(rows)
+        if not self.catching_up:
+            self._logic.learn_dates(dates)
+        elif not _any_beyond(self._applied(), self._published):
+            for _already_published in self._logic.drain():
+                pass
+
+    @property
+    def catching_up(self) -> bool:
+        return _any_beyond(self._published, self._applied())
+
+    def drain(self) -> Iterator[Output]:
+        return self._logic.drain()
+
+    def progress(self, state: list[int]) -> Progress:
+        positions = {topic: lane.resume_at for topic, lane in self._lanes.items() if lane.position}
+        return Progress(positions, self._applied(), self._logic.dates(), state)
+
+    def save(self) -> Parts:
+        self.unsaved_rows = 0
+        inputs = {topic: (lane.resume_at, lane.applied) for topic, lane in self._lanes.items()}
+        return {_INPUTS: pack(inputs), **self._logic.save()}
+
+    def _applied(self) -> dict[str, dict[str, int]]:
+        return {topic: dict(lane.applied) for topic, lane in self._lanes.items() if lane.applied}
+
+    def _read(self, topic: str, batch: Batch) -> tuple[list[Row], list[int]]:
+        rows, offsets, frame = [], [], None
+        for offset, value in zip(batch.offsets, batch.values, strict=True):
+            try:
+                if frame is None or not value.startswith(frame):
+                    read, frame = self._reader(topic, value), value[:FRAME_SIZE]
+                rows.append(read(value))
+                offsets.append(offset)
+            except DataError as error:
+                log.warning(
+                    "skipped a record that no decoder wrote", topic=topic, offset=offset, why=str(error)
+                )
+        return rows, offsets
+
+    def _reader(self, topic: str, value: bytes) -> Callable[[bytes], Row]:
+        key = topic, value[:FRAME_SIZE]
+        if key not in self._readers:
+            self._readers[key] = self._logic.reader(topic, self._schema_by_id(schema_id_of(value)))
+        return self._readers[key]
+
+
+def _product(topic: str) -> str:
+    return topic.partition(".")[0]
+
+
+def _any_beyond(these: Mapping[str, Mapping[str, int]], those: Mapping[str, Mapping[str, int]]) -> bool:
+    return any(
+        offset > those.get(topic, {}).get(source, -1)
+        for topic, by_source in these.items()
+        for source, offset in by_source.items()
+    )

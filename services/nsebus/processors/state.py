@@ -1,0 +1,50 @@
+"""The stored form of a shard's state: compressed JSON parts, end to end, cut into chunks under a manifest."""
+
+import json
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from nsebus.base.errors import SetupError
+from nsebus.processors.logic import Parts
+
+VERSION = 1
+CHUNK_BYTES = 512 << 10
+MANIFEST = "manifest"
+
+
+def pack(data: Any) -> bytes:
+    return zlib.compress(json.dumps(data, separators=(",", ":"), check_circular=False).encode(), 1)
+
+
+def unpack(part: bytes) -> Any:
+    return json.loads(zlib.decompress(part))
+
+
+def to_records(parts: Parts) -> Iterator[tuple[str, bytes]]:
+    """Keys and values. Each save uses the same keys, so that compaction clears the one before."""
+    whole = b"".join(parts.values())
+    starts = range(0, len(whole), CHUNK_BYTES)
+    for number, start in enumerate(starts):
+        yield str(number), whole[start : start + CHUNK_BYTES]
+    sizes = {name: len(part) for name, part in parts.items()}
+    manifest = {"version": VERSION, "chunks": len(starts), "crc32": zlib.crc32(whole), "parts": sizes}
+    yield MANIFEST, json.dumps(manifest).encode()
+
+
+def from_records(records: Mapping[str, bytes]) -> Parts:
+    try:
+        manifest = json.loads(records[MANIFEST])
+        if manifest["version"] > VERSION:
+            raise SetupError(f"the processors' state is in format {manifest['version']}; upgrade nsebus")
+        whole = b"".join(records[str(number)] for number in range(manifest["chunks"]))
+        intact = zlib.crc32(whole) == manifest["crc32"]
+    except (KeyError, ValueError):
+        intact = False
+    if not intact:
+        raise SetupError("the processors' saved state is damaged; move with nsebus replay to a new prefix")
+    parts, start = {}, 0
+    for name, size in manifest["parts"].items():
+        parts[name] = whole[start : start + size]
+        start += size
+    return parts
