@@ -9,7 +9,6 @@ from nsebus.base.settings import Feed
 from nsebus.base.settings.source import Transport
 from nsebus.simulator.days.corporate import V2_CODES
 from nsebus.simulator.days.day import USER
-from nsebus.simulator.days.snapshot import ROOT
 from nsebus.simulator.outlets.folder import Folder
 from nsebus.simulator.outlets.multicast import MulticastGroup
 from nsebus.simulator.outlets.outlet import Outlet, Site
@@ -38,7 +37,7 @@ def wire(site: Site, feed: Feed, transport: Transport) -> tuple[list[Outlet], Ta
         source |= _sftp_settings(sftp)
     else:
         outlets = [folder := Folder(site, feed)]
-        source["folder"] = str(folder.path / ROOT if feed == "snapshot" else folder.path)
+        source["folder"] = str(folder.product_root)
     if feed == "corporate-v2":
         outlets.append(attachments := SftpServer(site, feed))
         source |= {"attachments": _sftp_settings(attachments), "codes": dict(V2_CODES)}

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack
 
 from nsebus.base.settings import Feed
 from nsebus.simulator.days.day import Day, Event, File
+from nsebus.simulator.days.snapshot import ROOT
 from nsebus.simulator.faults import Fault, Step
 from nsebus.simulator.outlets.outlet import Outlet, Site
 
@@ -19,10 +20,11 @@ class Folder(Outlet):
     def __init__(self, site: Site, feed: Feed) -> None:
         super().__init__(site, feed)
         self.path = site.folder / "simulated-files" / feed
+        self.product_root = self.path / ROOT if feed == "snapshot" else self.path
 
     async def open(self, closing: AsyncExitStack) -> None:
         shutil.rmtree(self.path, ignore_errors=True)  # an earlier run's day
-        self.path.mkdir(parents=True)
+        self.product_root.mkdir(parents=True)
 
     def events(self, day: Day) -> Sequence[Event]:
         return day.files
