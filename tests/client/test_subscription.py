@@ -120,9 +120,9 @@ def test_older_and_newer_schemas_are_read_and_foreign_records_are_named(bus, mon
     newer = current.schema | {"fields": [{"name": "venue", "type": ["null", "string"]}, *fields]}
     versions = [current._replace(id=9001, schema=older), current._replace(id=9002, schema=newer), current]
     monkeypatch.setitem(bundled(), "fo.quote", versions)
-    quote = blank(bus, "fo.quote") | {"bid_price": Decimal(5), "ask_price": Decimal(6), "venue": "NSE"}
+    quote = blank("fo.quote") | {"bid_price": Decimal(5), "ask_price": Decimal(6), "venue": "NSE"}
     values = [AvroCodec(older, 9001).write(quote), AvroCodec(newer, 9002).write(quote), b"junk"]
-    values += [bus.schemas.write("gap", blank(bus, "gap")), AvroCodec(newer, 9003).write(quote)]
+    values += [bus.schemas.write("gap", blank("gap")), AvroCodec(newer, 9003).write(quote)]
     producer = bus.producer()
     for value in values:
         producer.produce(bus.topic("fo.quote"), value, partition=0)

@@ -9,17 +9,19 @@ import fastavro
 from confluent_kafka import TopicPartition
 
 from nsebus.base.clock import now, to_datetime
+from nsebus.base.settings import Settings
 from nsebus.bus.catalogue import catalogue
 from nsebus.bus.raw import HEADER
 from nsebus.codec.naming import partition_of
 
+TOPICS = catalogue(Settings())
 DAY = date(2024, 11, 11)
 NAMES = [f"STOCK{n}28NOV24FUT" for n in range(6)]
 
 
-def blank(bus, topic):
+def blank(topic):
     """The record whose every field is null, empty or zero."""
-    return fastavro.schemaless_reader(io.BytesIO(bytes(4000)), catalogue(bus.settings)[topic].schema)
+    return fastavro.schemaless_reader(io.BytesIO(bytes(4000)), TOPICS[topic].schema)
 
 
 def quotes(count, first=1, **fields):
@@ -33,7 +35,7 @@ def quotes(count, first=1, **fields):
 
 def send(bus, producer, topic, records):
     """A record's `key` is its Kafka key, if not its instrument; with `tombstone` it has no value."""
-    busy, empty = catalogue(bus.settings)[topic].busy, blank(bus, topic)
+    busy, empty = TOPICS[topic].busy, blank(topic)
     for record in records:
         name = record.get("instrument", "")
         value = None if record.get("tombstone") else bus.schemas.write(topic, empty | record)

@@ -60,12 +60,16 @@ class AsyncSubscription(Generic[Record]):
     async def close(self) -> None:
         if not self._closed:
             self._closed = True
-            closing = asyncio.wrap_future(self._thread.submit(lambda: self._inner and self._inner.close()))
+            closing = asyncio.wrap_future(self._thread.submit(self._close))
             self._thread.shutdown(wait=False)
             await asyncio.shield(closing)
 
     def _open(self) -> None:
         self._inner = self._inner or Subscription(self._topic, self._options)
+
+    def _close(self) -> None:
+        if self._inner:
+            self._inner.close()
 
     def _opened(self) -> Subscription[Record]:
         if self._inner is None:

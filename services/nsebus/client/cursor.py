@@ -13,6 +13,8 @@ from nsebus.client.lane import Lane
 from nsebus.client.plan import Plan
 
 _BATCH = 1000
+# Little is fetched ahead, so that a long read takes no more memory than a short one.
+_OPTIONS = {"enable.partition.eof": True, "queued.min.messages": 10_000, "fetch.max.bytes": 2 << 20}
 _STALL_SECONDS = 45  # longer than a dead writer's transaction can stay open
 _IN_FLIGHT = 5 * SECOND
 """How long after a waited-for end its last records may take to be decoded."""
@@ -30,9 +32,7 @@ class Cursor:
         self._waited = 0.0
         # A fetch that waits on a finished partition holds up the others on its broker.
         bounded = {} if plan.stops is None else {"fetch.wait.max.ms": 10}
-        self._consumer = plan.stream.bus.consumer(
-            {"enable.partition.eof": True, **bounded, **(options or {})}
-        )
+        self._consumer = plan.stream.bus.consumer({**_OPTIONS, **bounded, **(options or {})})
         self._begin()
 
     def __enter__(self) -> Self:

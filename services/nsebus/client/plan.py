@@ -123,7 +123,7 @@ def _micros(stream: Stream, position: Position | None) -> int | None:
 
 def _offsets(plan: Plan, position: Position, *, waits: bool) -> dict[int, int]:
     kept = plan.kept
-    if position in (START, END):
+    if not isinstance(position, int | Mapping):
         return {number: span.start if position == START else span.stop for number, span in kept.items()}
     wanted = (
         {n: position[n] for n in kept} if isinstance(position, Mapping) else dict.fromkeys(kept, position)

@@ -79,6 +79,9 @@ def _cell(value: Any) -> str:
         return value.astimezone(IST).strftime("%Y-%m-%d %H:%M:%S")
     if isinstance(value, dict | list):
         return to_json(value)  # type: ignore[arg-type]
-    text = str(value) if isinstance(value, str | int | float) else to_text(value)
-    # A feed's text must not be able to move the cursor or recolour the terminal.
+    return printable(str(value)) if isinstance(value, str | int | float) else to_text(value)
+
+
+def printable(text: str) -> str:
+    """A feed's text must not be able to move the cursor or recolour the terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)

@@ -1,0 +1,30 @@
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nsebus.base.settings import load_settings
+from nsebus.bus.cluster import Bus
+from nsebus.cli import selecting
+from nsebus.client.selection import END, START, Selection
+from nsebus.operations.chart import load_bars, save_chart
+
+
+def command(
+    instrument: Annotated[str, typer.Argument(help="Such as RELIANCE-EQ, NIFTY26DEC24FUT or 'NIFTY 50'.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The PNG. Default: the instrument's name.")
+    ] = None,
+    interval: Annotated[str, typer.Option(help="One of the intervals in the settings.")] = "5m",
+    date: selecting.TradeDateOption = None,
+    start: selecting.FromOption = None,
+    end: selecting.ToOption = None,
+    source: selecting.SourceOption = None,
+) -> None:
+    """Draw an instrument's candles and volume, marking partial bars. The default is its last day."""
+    selection = Selection(start or START, end or END, selecting.parse_trade_date(date), source=source)
+    bars = load_bars(Bus(load_settings()), instrument, interval, selection)
+    output = output or Path(re.sub(r"[^\w-]", "_", instrument) + ".png")
+    save_chart(bars, output.expanduser())
+    print(f"Drew {len(bars)} bars, {sum(bar.partial for bar in bars)} of them partial, to {output}.")

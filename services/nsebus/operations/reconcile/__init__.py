@@ -1,0 +1,1 @@
+"""Whether a trade date was complete, source by source."""

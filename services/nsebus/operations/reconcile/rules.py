@@ -1,0 +1,95 @@
+"""What makes a day incomplete. Pure."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from decimal import Decimal
+from typing import NamedTuple, Self
+
+from nsebus.client.records.common import Gap
+from nsebus.client.records.fo import MessageCount
+
+
+class OpenGap(NamedTuple):
+    stream: str
+    run: int
+    first: int
+    last: int
+
+
+class Totals(NamedTuple):
+    """An instrument's day. None is a figure that was not sent."""
+
+    volume: int | None
+    turnover: Decimal | None
+    open: Decimal | None
+    high: Decimal | None
+    low: Decimal | None
+
+    def then(self, later: Self) -> "Totals":
+        return Totals(
+            None if self.volume is None else self.volume + (later.volume or 0),
+            None if self.turnover is None else self.turnover + (later.turnover or 0),
+            self.open,
+            max(filter(None, (self.high, later.high)), default=None),
+            min(filter(None, (self.low, later.low)), default=None),
+        )
+
+
+class Difference(NamedTuple):
+    instrument: str
+    figure: str
+    bars: int | Decimal | None
+    exchange: int | Decimal | None
+    """None where it has no end-of-day record."""
+
+
+class Miscount(NamedTuple):
+    code: str
+    announced: int
+    received: int
+
+
+def open_gaps(gaps: Iterable[Gap]) -> list[OpenGap]:
+    """What was opened and not filled after."""
+    missing: dict[tuple[str, int], list[tuple[int, int]]] = {}
+    for gap in gaps:
+        spans = missing.setdefault((gap.stream, gap.run), [])
+        # Taking it out first keeps a span that is opened twice from counting twice.
+        spans[:] = [
+            part
+            for first, last in spans
+            for part in ((first, min(last, gap.first - 1)), (max(first, gap.last + 1), last))
+            if part[0] <= part[1]
+        ]
+        if gap.state == "OPEN":
+            spans.append((gap.first, gap.last))
+    return sorted(OpenGap(*stream, *span) for stream, spans in missing.items() for span in spans)
+
+
+def differences(bars: Mapping[str, Totals], official: Mapping[str, Totals]) -> Iterator[Difference]:
+    """The close is never compared: the official one is an average."""
+    for instrument in sorted(bars.keys() | official.keys()):
+        ours, theirs = bars.get(instrument), official.get(instrument)
+        if ours and ours.volume is None:  # an index, which has no end-of-day record
+            continue
+        if ours and theirs:
+            for figure, summed, sent in zip(Totals._fields, ours, theirs, strict=True):
+                is_known = summed is not None and (sent if figure != "volume" else sent is not None)
+                if is_known and summed != sent:
+                    yield Difference(instrument, figure, summed, sent)
+        elif ours:
+            yield Difference(instrument, "volume", ours.volume, None)
+        elif theirs and theirs.volume:
+            yield Difference(instrument, "volume", 0, theirs.volume)
+
+
+def miscounts(counts: Iterable[MessageCount], late: Mapping[str, list[int]]) -> Iterator[Miscount]:
+    """`late` has the raw offsets of each code's late messages: no count includes those after its last."""
+    by_code: dict[str, list[MessageCount]] = {}
+    for count in counts:
+        by_code.setdefault(count.code or "", []).append(count)
+    for code, each in by_code.items():
+        announced = sum(count.announced or 0 for count in each)
+        afterwards = sum(offset > each[-1].raw_offset for offset in late.get(code, ()))
+        received = sum(count.received or 0 for count in each) + afterwards
+        if received != announced:
+            yield Miscount(code, announced, received)

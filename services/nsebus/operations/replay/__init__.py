@@ -1,0 +1,1 @@
+"""Decodes and processes raw history again, under another prefix."""
