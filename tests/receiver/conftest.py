@@ -5,6 +5,7 @@ import pytest
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import provision
+from tests.receiver.sftp_servers import OpenSsh, SftpHost
 from tests.receiver.support import Rig, Server
 
 
@@ -36,6 +37,20 @@ def server():
     yield listen
     for listening in servers:
         listening.close()
+
+
+@pytest.fixture
+def sftp(tmp_path):
+    host = SftpHost(tmp_path)
+    yield host
+    host.close()
+
+
+@pytest.fixture
+def openssh(tmp_path):
+    host = OpenSsh(tmp_path)
+    yield host
+    host.close()
 
 
 @pytest.fixture(scope="package")

@@ -1,13 +1,17 @@
 """A receiver's readers without Kafka, and the exchange's end of a socket."""
 
+import gzip
 import select
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date, time
 
+import pytest
 from prometheus_client import REGISTRY
 
 from nsebus.base import clock as clocks
+from nsebus.base.files import replacing
+from nsebus.base.settings.section import split_address
 from nsebus.bus.raw import Raw, raw_of, unpack_receipt
 from nsebus.bus.reading import read_topic
 from nsebus.codec.frames import BIG_ENDIAN, LITTLE_ENDIAN, framing_of
@@ -31,6 +35,27 @@ def fo_batch(*numbers, code="FN"):
 
 def corporate_batch(code, number, data=b"text"):
     return LITTLE_ENDIAN.pack_batch([LITTLE_ENDIAN.pack_message(code, number, data)], compress=False)
+
+
+def put(path, content):
+    """Writes a file so that it appears whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+
+
+def packed(content):
+    return gzip.compress(content, mtime=0)
+
+
+def multicast(group, *datagrams, sender="127.0.0.1"):
+    """Never leaves the loopback interface."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as link:
+        link.bind((sender, 0))
+        link.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton("127.0.0.1"))
+        link.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 0)
+        for datagram in datagrams:
+            link.sendto(datagram, split_address(group))
 
 
 def metric(name, **labels):
@@ -74,7 +99,11 @@ class Rig:
         self.intake = Intake(self.spool, self.condition)
         self._pool = ThreadPoolExecutor()
         try:
-            readers = readers_for(self.intake, lambda _key, record: self.announced.append(record))
+            readers = readers_for(
+                self.intake,
+                settings.decoder.max_file_bytes,
+                lambda _key, record: self.announced.append(record),
+            )
         except Exception:
             self.spool.close()
             raise
@@ -87,6 +116,26 @@ class Rig:
     @property
     def frames(self):
         return [raw.data for raw in self.raws]
+
+    @property
+    def files(self):
+        """Each published file's date, name and bytes."""
+        files = []
+        for receipt, data, _ in self.raws:
+            start = files.pop()[2] if receipt.chunk.position else b""
+            files.append((receipt.trade_date, receipt.chunk.name, start + data))
+        return files
+
+    @property
+    def names(self):
+        return [name for _, name, _ in self.files]
+
+    def looks(self, times=3):
+        """Waits until the files have been looked at this many more times."""
+        reports = []
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(self.condition, "report", lambda part, _problem: reports.append(part))
+            self.until(lambda: len(reports) > times)
 
     @property
     def problem(self):
@@ -121,14 +170,14 @@ class Rig:
 class Server:
     def __init__(self, feed):
         self.feed = feed
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self._listener.settimeout(60)
-        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
+        self.listener = socket.create_server(("127.0.0.1", 0))
+        self.listener.settimeout(60)
+        self.address = f"127.0.0.1:{self.listener.getsockname()[1]}"
         self._peers = []
 
     def accept(self, outcome=1000, text="ok"):
         """Takes a login, and answers it unless `outcome` is None."""
-        peer = Peer(self.feed, self._listener.accept()[0])
+        peer = Peer(self.feed, self.listener.accept()[0])
         self._peers.append(peer)
         if outcome:
             peer.reply(outcome, text)
@@ -136,10 +185,10 @@ class Server:
 
     @property
     def has_caller(self):
-        return is_readable(self._listener)
+        return is_readable(self.listener)
 
     def close(self):
-        for link in (self._listener, *(peer.link for peer in self._peers)):
+        for link in (self.listener, *(peer.link for peer in self._peers)):
             link.close()
 
 

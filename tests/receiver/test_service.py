@@ -6,6 +6,7 @@ import re
 import resource
 import urllib.request
 import uuid
+from pathlib import Path
 
 import pytest
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
@@ -14,8 +15,10 @@ from nsebus.base.ports import free_port
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic
+from nsebus.codec.encoding import encode
 from nsebus.codec.frames import BIG_ENDIAN
-from tests.receiver.support import HEARTBEAT, fo_batch, published
+from nsebus.feeds.corporate import ANNOUNCEMENT
+from tests.receiver.support import HEARTBEAT, corporate_batch, fo_batch, multicast, published, put
 from tests.support.processes import committed, wait_until
 
 
@@ -164,6 +167,25 @@ def test_a_wrong_password_ends_it_with_one_line(source):
     assert "wrong user or password" in last
     assert "correct its user or password" in last
     wait_until(lambda: "refused the login" in (source.status().get("problem") or ""))
+
+
+def test_attachments_and_their_announcements_reach_kafka(topics, nsebus, sftp, tmp_path):
+    put(tmp_path / "nse/results.txt", b"profit")
+    group = f"239.255.42.7:{free_port()}"
+    attachments = sftp.settings(sftp.serve(tmp_path / "nse")) | {"settle_seconds": 0.05}
+    source = {"feed": "corporate-v2", "addresses": [group], "interface": "lo", "attachments": attachments}
+    bus = Bus(parse_settings(topics | {"sources": {"news": source}}))
+    process = nsebus.start("receive", "news", bus=bus)
+    wait_until(lambda: gauge(process, "nsebus_connected"))
+
+    datagram = corporate_batch(7, 1, encode(ANNOUNCEMENT, {"symbol": "TCS", "attachment": "results.txt"}))
+    multicast(group, datagram)
+
+    (told,) = wait_until(lambda: committed(bus, "attachment"))
+    assert (told["source"], told["symbol"], Path(told["path"]).read_bytes()) == ("news", "TCS", b"profit")
+    (raw,) = wait_until(lambda: "news" in bus.sources() and published(bus, "news"))
+    assert (raw.data, raw.receipt.origin) == (datagram, told["receiver"])
+    assert all(json.loads(line)["level"] == "info" for line in process.log.read_text().splitlines())
 
 
 def test_a_source_with_no_address_says_what_to_set(nsebus):

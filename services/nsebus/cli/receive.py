@@ -5,7 +5,8 @@ import typer
 from nsebus.base.service import running
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
-from nsebus.receiver.service import check_receivable, receive
+from nsebus.receiver.service import receive
+from nsebus.receiver.transports import check_receivable
 
 
 def command(source: Annotated[str, typer.Argument(help="The source's name in the settings.")]) -> None:

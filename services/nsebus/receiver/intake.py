@@ -35,14 +35,14 @@ class Intake:
 
     def take(self, frames: Sequence[bytes], at: int) -> bool:
         """False if they are lost, because the disk and the memory that stands in for it are both full."""
+        if has_room := not self.is_overflowing:
+            receipt = Receipt(self.source.feed, trade_date_at(at), at, self.condition.origin)
+            self.spool.append(Entry(receipt.pack(), frames))
+        else:
+            self._drops.inc(len(frames))
         self._received.inc(len(frames))
         self._received_bytes.inc(sum(map(len, frames)))
-        if self.is_overflowing:
-            self._drops.inc(len(frames))
-            return False
-        receipt = Receipt(self.source.feed, trade_date_at(at), at, self.condition.origin)
-        self.spool.append(Entry(receipt.pack(), frames))
-        return True
+        return has_room
 
     def take_file(self, name: str, day: date | None, content: bytes) -> None:
         at = self.condition.last_data = self.clock()

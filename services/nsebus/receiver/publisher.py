@@ -27,6 +27,7 @@ _OPTIONS = {
     "allow.auto.create.topics": False,  # a broker's own defaults would give it other partitions
     # Only an entry's last record asks for a report. This makes an earlier one's failure fail that one too.
     "enable.gapless.guarantee": True,
+    "log_level": 3,  # or every start warns that the option above is experimental
 }
 
 

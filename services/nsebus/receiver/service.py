@@ -10,9 +10,8 @@ import structlog
 
 from nsebus.base import metrics
 from nsebus.base.clock import Clock, now
-from nsebus.base.errors import NsebusError, SetupError
+from nsebus.base.errors import NsebusError
 from nsebus.base.service import Life
-from nsebus.base.settings import Source
 from nsebus.bus.cluster import Bus
 from nsebus.bus.status import ATTACHMENT
 from nsebus.receiver.announcer import Announcer, announce_status
@@ -22,7 +21,7 @@ from nsebus.receiver.publisher import Publisher
 from nsebus.receiver.spool.queue import Spool
 from nsebus.receiver.state import origin_of, state_folder
 from nsebus.receiver.streams.credentials import LoginRefusedError
-from nsebus.receiver.transports import readers_for
+from nsebus.receiver.transports import check_receivable, readers_for
 
 log = structlog.get_logger(__name__)
 
@@ -30,12 +29,6 @@ _TEND_SECONDS = 0.1
 _SYNC_SECONDS = 1
 # Together these stay well within the 10 s that a service has to stop.
 _READERS_SECONDS, _DRAIN_SECONDS, _LAST_STATUS_SECONDS = 1.5, 4, 2
-
-
-def check_receivable(name: str, source: Source) -> None:
-    if not source.has_receiver:
-        setting = "folder" if source.arrives_by == "folder" else "addresses"
-        raise SetupError(f"{name} has nowhere to receive from; set sources.{name}.{setting}")
 
 
 def receive(bus: Bus, name: str, life: Life, clock: Clock = now) -> None:
@@ -54,9 +47,8 @@ class _Receiver:
         self._condition = intake.condition
         self._failure: Exception | None = None
         self._closing = threading.Event()
-        self._readers = [
-            self._start(reader) for reader in readers_for(intake, Announcer(bus, ATTACHMENT).send)
-        ]
+        readers = readers_for(intake, bus.settings.decoder.max_file_bytes, Announcer(bus, ATTACHMENT).send)
+        self._readers = [self._start(reader) for reader in readers]
         self._senders = [
             self._start(partial(Publisher(bus, self._spool, self._condition).run, self._closing)),
             self._start(partial(announce_status, bus, self._condition, self._spool, self._closing)),

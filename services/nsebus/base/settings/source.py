@@ -63,6 +63,8 @@ class Server(Section):
     """How often to look for new files."""
     settle_seconds: PositiveFloat = 5
     """How long a file that is not gzipped must stay unchanged before it counts as whole."""
+    unfinished_seconds: PositiveFloat = 60
+    """How long a file that stops in mid-record is waited for, before it is taken as it is."""
     retry_seconds: PositiveFloat = 15
     """The longest wait between attempts to connect."""
     timeout_seconds: PositiveFloat = 10
@@ -87,8 +89,6 @@ class Source(Server, WithPassword):
     """The folder to watch, with `transport = "folder"`."""
     backfill_from: date | None = None
     """File products: also fetch the days from this one on."""
-    unfinished_seconds: PositiveFloat = 60
-    """File products: how long a file that stops in mid-record is waited for, before it is sent as it is."""
     interface: str | None = None
     """Multicast: the name or address of the interface to join on."""
     senders: tuple[str, ...] = ()
@@ -164,4 +164,7 @@ class Source(Server, WithPassword):
         return Path(self.root or "").name.upper()
 
     def password(self, source_name: str) -> str:
-        return self.read_password(f"NSEBUS_PASSWORD_{source_name.upper().replace('-', '_')}")
+        return self.read_password(self.password_variable(source_name))
+
+    def password_variable(self, source_name: str) -> str:
+        return self.password_env or f"NSEBUS_PASSWORD_{source_name.upper().replace('-', '_')}"

@@ -38,7 +38,7 @@ class Spool:
             os.close(self._claim)
             raise
         self._unwritten: deque[Segment] = deque()
-        self._unsynced = set(self._segments)
+        self._sync_from = 0
         # An earlier run's last segment may end torn, so it is never added to.
         self._last = self._start_segment(max(self._segments, default=0) + 1)
         self._drop_acknowledged()
@@ -102,14 +102,15 @@ class Spool:
             self._write()
             if self.refusal:
                 return False
-            waiting = [self._segments[number] for number in self._unsynced & self._segments.keys()]
+            last = self._last.number
+            waiting = [segment for segment in self._segments.values() if segment.number >= self._sync_from]
             paths = [segment.path for segment in waiting if segment.acknowledged < segment.size]
-            self._unsynced = {self._last.number}
         try:
             for path in [*paths, self.folder] if paths else []:
                 _fsync(path)
         except OSError:
             return False
+        self._sync_from = last
         return True
 
     def close(self) -> None:
@@ -124,7 +125,6 @@ class Spool:
     def _start_segment(self, number: int) -> Segment:
         segment = self._segments[number] = Segment.new(self.folder, number)
         self._unwritten.append(segment)
-        self._unsynced.add(number)
         return segment
 
     def _roll(self) -> None:

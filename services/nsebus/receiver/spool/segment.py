@@ -89,21 +89,22 @@ class Segment:
 
     def _entry_at(self, offset: int) -> tuple[Entry, int] | None:
         start = offset + HEAD.size
-        if start > self.size:
+        if len(head := self._bytes(offset, start)) < HEAD.size:
             return None
-        head = self._bytes(offset, start)
         end = start + HEAD.unpack(head)[1]
         entry = unpack_entry(head, self._bytes(start, end), offset) if end <= self.size else None
         return (entry, end) if entry else None
 
     def _bytes(self, start: int, stop: int) -> bytes:
-        written = self._written
-        on_disk = os.pread(self._open(), min(stop, written) - start, start) if start < written else b""
+        written, on_disk = self._written, b""
+        if start < written:
+            with suppress(FileNotFoundError):  # someone made room by deleting it
+                on_disk = os.pread(self._open(), min(stop, written) - start, start)
         if stop <= written:
             return on_disk
         return on_disk + self.unwritten[max(0, start - written) : stop - written]
 
     def _open(self) -> int:
         if self._descriptor is None:
-            self._descriptor = os.open(self.path, os.O_RDWR | os.O_CREAT, 0o600)
+            self._descriptor = os.open(self.path, os.O_RDWR | (0 if self._written else os.O_CREAT), 0o600)
         return self._descriptor

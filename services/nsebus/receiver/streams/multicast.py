@@ -48,10 +48,10 @@ class MulticastTransport:
 
     def _take(self, datagrams: list[bytes]) -> None:
         at = self._intake.clock()
-        self._intake.take(datagrams, at)
         sighting = self._lookout.look(datagrams, at)
         if self._on_sighting:
-            self._on_sighting(sighting, at)
+            self._on_sighting(sighting, at)  # first, so that no crash leaves an attachment unasked for
+        self._intake.take(datagrams, at)
 
     def _count_drops(self, links: list[socket.socket]) -> None:
         if (at := self._intake.clock()) < self._count_at:

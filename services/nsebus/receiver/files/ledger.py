@@ -1,0 +1,95 @@
+"""Which files have been published, day by day, so that neither a restart nor another server repeats one."""
+
+import hashlib
+from collections.abc import Container
+from datetime import date
+from pathlib import Path
+
+from pydantic import BaseModel, Field
+
+from nsebus.feeds.files import CSV
+from nsebus.receiver.files.settling import Fetched
+from nsebus.receiver.files.walk import Found
+from nsebus.receiver.files.wholeness import Wholeness
+from nsebus.receiver.spool.queue import Spool
+from nsebus.receiver.state import State
+
+
+class Beginning(State):
+    since: date
+
+
+class Unproven(BaseModel):
+    """A published file that nothing proved whole, so that its writer may yet add to it."""
+
+    size: int
+    sha256: str
+    was_cut: bool
+
+
+class DayLedger(State):
+    files: dict[str, Unproven | None] = Field(default_factory=dict)
+
+
+class Ledger:
+    def __init__(self, spool: Spool) -> None:
+        self._spool = spool
+        self._days: dict[date, DayLedger] = {}
+        self._unsaved: set[date] = set()
+
+    def first_day(self, today: date) -> date:
+        """The day of the first run. A later run makes up for any days that passed without one."""
+        path = self._spool.folder / "files" / "beginning.json"
+        if not (beginning := Beginning.load(path)):
+            beginning = Beginning(since=today)
+            beginning.save(path)
+        return beginning.since
+
+    def has(self, file: Found) -> bool:
+        return file.key in self._day(file.day).files
+
+    def is_final(self, file: Found) -> bool:
+        return self.has(file) and self._day(file.day).files[file.key] is None
+
+    def news_in(self, file: Found, fetched: Fetched) -> bytes | None:
+        """What to publish of this copy. Another server's sampling of a published file is no news."""
+        content, before = fetched.content, self._day(file.day).files.get(file.key)
+        if before is None:
+            return None if self.has(file) else content
+        start = content[: before.size]
+        if len(content) > before.size and _digest(start) == before.sha256:
+            # Rows have no numbers by which the decoder could drop those it has had.
+            is_plain_text = file.name.kind == CSV and b"\0" not in content
+            return content[start.rfind(b"\n") + 1 :] if is_plain_text else content
+        return content if before.was_cut and fetched.wholeness is not Wholeness.CUT else None
+
+    def differs(self, file: Found, fetched: Fetched) -> bool:
+        before = self._day(file.day).files[file.key]
+        return before is not None and before.sha256 != _digest(fetched.content)
+
+    def add(self, file: Found, fetched: Fetched) -> None:
+        content, wholeness = fetched
+        unproven = Unproven(size=len(content), sha256=_digest(content), was_cut=wholeness is Wholeness.CUT)
+        self._day(file.day).files[file.key] = None if wholeness is Wholeness.PROVEN else unproven
+        self._unsaved.add(file.day)
+        self.save()
+
+    def save(self) -> None:
+        """Never ahead of the spool: a crash between the two repeats a file, which the decoder drops."""
+        if self._unsaved and self._spool.sync():
+            self._unsaved = {day for day in self._unsaved if not self._days[day].save(self._path(day))}
+
+    def keep_in_memory(self, days: Container[date]) -> None:
+        self._days = {day: kept for day, kept in self._days.items() if day in days or day in self._unsaved}
+
+    def _day(self, day: date) -> DayLedger:
+        if day not in self._days:
+            self._days[day] = DayLedger.load(self._path(day)) or DayLedger()
+        return self._days[day]
+
+    def _path(self, day: date) -> Path:
+        return self._spool.folder / "files" / f"{day}.json"
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()

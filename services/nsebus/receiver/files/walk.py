@@ -1,0 +1,108 @@
+"""Finds a product's files under a root, whether laid out as on NSE's servers or simply heaped."""
+
+from datetime import date
+from pathlib import PurePosixPath
+from typing import NamedTuple
+
+import structlog
+
+from nsebus.base import metrics
+from nsebus.base.clock import MINUTE, SECOND, trade_date_at
+from nsebus.feeds.files import CSV, MASTER, FileName, folder_date, parse_name
+from nsebus.receiver.condition import Condition
+from nsebus.receiver.files.store import Listed, Store
+
+log = structlog.get_logger(__name__)
+
+_DEEPEST = 4
+_NO_MASTERS_IN = ("DATA", "BHAVCOPY")
+_MASTER_SEARCH_FOLDERS = 30
+_LATEST_SECONDS = 1 << 32
+
+
+class Found(NamedTuple):
+    listed: Listed
+    name: FileName
+    day: date
+    """Its own date, else that on which it was written."""
+
+    @property
+    def base_name(self) -> str:
+        return self.listed.path.name.encode(errors="replace").decode()
+
+    @property
+    def key(self) -> str:
+        """The same for any server's copy of one of a day's files, however its name is spelt."""
+        if self.name.kind == CSV:
+            return self.base_name.lower().removesuffix(".gz")
+        return f"{self.name.number}.{self.name.kind}"
+
+
+class Walker:
+    def __init__(self, condition: Condition, root: PurePosixPath, since: date) -> None:
+        self.trouble: str | None = None
+        """What the last walk could not list."""
+        self._condition = condition
+        self._root = root
+        self._since = since
+        self._unchanged_since: dict[PurePosixPath, tuple[Listed, int]] = {}
+        self._skipped: set[PurePosixPath] = set()
+
+    async def walk(self, store: Store) -> list[Found]:
+        """The files from `since` on, after the newest earlier master, in the order to publish them."""
+        self.trouble = None
+        found = await self._within(store, await store.list(self._root), 1)
+        earlier = [file for file in found if file.day < self._since and file.name.kind == MASTER]
+        wanted = [file for file in found if file.day >= self._since]
+        wanted += sorted(earlier, key=lambda file: file.day)[-1:]
+        return sorted(wanted, key=lambda file: (file.day, file.name.order, file.key))
+
+    def keep_looking_at(self, file: Found) -> None:
+        self._unchanged_since.pop(file.listed.path.parent, None)
+
+    async def _within(self, store: Store, entries: list[Listed], depth: int) -> list[Found]:
+        found = [file for entry in entries if not entry.is_folder and (file := self._recognise(entry))]
+        earlier: list[tuple[date, Listed]] = []
+        for folder in entries if depth < _DEEPEST else ():
+            if not folder.is_folder or folder.path.name.startswith("."):
+                continue
+            day = folder_date(folder.path.name)
+            if day and day < self._since:
+                earlier.append((day, folder))
+            elif not self._is_at_rest(folder):
+                found += await self._descend(store, folder, depth)
+        for _, folder in sorted(earlier, reverse=True)[:_MASTER_SEARCH_FOLDERS]:
+            if self._condition.source.feed != "snapshot" or folder.path.parent.name.upper() in _NO_MASTERS_IN:
+                break
+            if masters := [f for f in await self._descend(store, folder, depth) if f.name.kind == MASTER]:
+                return found + masters
+        return found
+
+    async def _descend(self, store: Store, folder: Listed, depth: int) -> list[Found]:
+        try:
+            entries = await store.list(folder.path)
+        except OSError as error:
+            if not isinstance(error, FileNotFoundError):
+                self.trouble = f"cannot list {folder.path} ({error.strerror}); check its permissions"
+            return []
+        known = self._unchanged_since.get(folder.path)
+        if (not known or known[0] != folder) and not any(entry.is_folder for entry in entries):
+            self._unchanged_since[folder.path] = folder, self._condition.clock()
+        return await self._within(store, entries, depth + 1)
+
+    def _is_at_rest(self, folder: Listed) -> bool:
+        """A past day's folder is not listed for ever: only until it has been quiet for a minute."""
+        at, day = self._condition.clock(), folder_date(folder.path.name)
+        listed, since = self._unchanged_since.get(folder.path, (None, at))
+        return day is not None and day < trade_date_at(at) and listed == folder and at - since > MINUTE
+
+    def _recognise(self, entry: Listed) -> Found | None:
+        name = parse_name(entry.path)
+        if name and name.feed == self._condition.source.feed:
+            written = trade_date_at(int(min(max(entry.modified, 0), _LATEST_SECONDS) * SECOND))
+            return Found(entry, name, name.day or written)
+        if entry.path not in self._skipped and not entry.path.name.startswith("."):
+            self._skipped.add(entry.path)
+            log.info("skipped a file of no known kind", file=str(entry.path))
+            metrics.SET_ASIDE.labels(self._condition.name, "skipped_file").inc()
+        return None

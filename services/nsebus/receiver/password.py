@@ -1,0 +1,80 @@
+"""Changes a TCP feed's password at NSE, and in the file that holds it."""
+
+import os
+import socket
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+from nsebus.base.errors import SetupError, UnavailableError
+from nsebus.base.files import replacing
+from nsebus.base.settings import Settings, Source
+from nsebus.codec.session import Login, Outcome
+from nsebus.receiver.state import state_folder
+from nsebus.receiver.streams.credentials import RefusalLock, check_new_password, credentials_of
+from nsebus.receiver.streams.login import connect, log_in
+from nsebus.receiver.transports import check_receivable
+
+
+class PasswordChange:
+    def __init__(self, settings: Settings, name: str) -> None:
+        """Checks all that can be checked before anyone is asked for a new password."""
+        self._name = name
+        self._source = source = settings.source(name)
+        if source.arrives_by != "tcp":
+            raise SetupError(f"{name} comes by {source.arrives_by}, which has no password; name a TCP source")
+        check_receivable(name, source)
+        self._login = credentials_of(name, source)
+        self._lock = RefusalLock(name, state_folder(settings, name))
+        self._lock.check(self._login)
+
+    def to(self, new: str) -> str:
+        """Gives what to tell the user."""
+        check_new_password(self._source.feed, self._login, new)
+        outcome = _ask(self._source, self._login._replace(new_password=new, confirmation=new))
+        if outcome == Outcome.WRONG_CREDENTIALS:  # the only refusal that is about the current password
+            raise self._lock.close(self._login, outcome)
+        if outcome != Outcome.PASSWORD_CHANGED:
+            raise SetupError(
+                f"NSE did not take the new password ({outcome}), and the old one stands; choose another"
+            )
+        self._lock.open()
+        done = f"The password of {self._name} is changed"
+        if not (file := self._source.password_file):
+            variable = self._source.password_variable(self._name)
+            return f"{done}. Put it in {variable} and restart the receiver before it next logs in."
+        try:
+            _rewrite(file.expanduser().resolve(), new)
+        except OSError as error:
+            return f"{done}, but {file} is not ({error.strerror}). Put it there before the next login."
+        return f"{done}, and {file} holds it."
+
+
+def _ask(source: Source, login: Login) -> int:
+    """Asks one server, once: a second request would carry a password that may no longer hold."""
+    address, link = _first_reachable(source)
+    with link:
+        try:
+            return log_in(link, address, source, login)[0]
+        except UnavailableError:
+            raise UnavailableError(
+                f"{address} did not answer, so the password may or may not have changed; ask NSE which holds"
+            ) from None
+
+
+def _first_reachable(source: Source) -> tuple[str, socket.socket]:
+    *others, last = source.addresses
+    for address in others:
+        with suppress(UnavailableError):
+            return address, connect(address, source.timeout_seconds)
+    return last, connect(last, source.timeout_seconds)
+
+
+def _rewrite(file: Path, password: str) -> None:
+    before = file.stat()
+    with replacing(file) as draft:
+        draft.touch(mode=0o600)
+        with suppress(PermissionError):  # only root can keep another user's ownership
+            os.chown(draft, before.st_uid, before.st_gid)
+        draft.write_text(f"{password}\n")
+        draft.chmod(stat.S_IMODE(before.st_mode))
