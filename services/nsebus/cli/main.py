@@ -22,6 +22,7 @@ COMMANDS = {
 }
 """Each is a module of this package with a function named `command`."""
 COULD_NOT_RUN = 2
+_PANELS = {name: panel for panel, names in COMMANDS.items() for name in names}
 
 
 def _root(
@@ -34,12 +35,11 @@ def _root(
 
 def build_app(wanted: str | None) -> typer.Typer:
     """Imports only the wanted command, since Faust alone takes most of a second."""
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_root)
-    panels = {name: panel for panel, names in COMMANDS.items() for name in names}
-    for name in [wanted] if wanted and wanted in panels else panels:
+    for name in [wanted] if wanted and wanted in _PANELS else _PANELS:
         module = importlib.import_module(f"nsebus.cli.{name}")
-        app.command(name, rich_help_panel=panels[name])(module.command)
+        app.command(name, rich_help_panel=_PANELS[name])(module.command)
     return app
 
 
@@ -52,7 +52,13 @@ def main() -> None:
     if known.config:
         os.environ["NSEBUS_CONFIG"] = str(known.config.absolute())
     try:
-        build_app(arguments[0] if arguments else None)(arguments, prog_name="nsebus")
+        app = build_app(arguments[0] if arguments else None)
+        sys.exit(app(arguments or ["--help"], prog_name="nsebus", standalone_mode=False))
+    except typer.TyperException as error:
+        command = [word for word in arguments[:1] if word in _PANELS]
+        _fail(f"{error.format_message().rstrip('.')}; see {' '.join(['nsebus', *command, '--help'])}")
+    except typer.Abort:
+        sys.exit(128 + signal.SIGINT)
     except NsebusError as error:
         _fail(str(error))
     except KafkaException as error:

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import fastavro
@@ -31,13 +32,18 @@ def compile_layout(layout: Layout, topic: str, schema_id: int, fewest_cells: int
         topic,
         frame(schema_id),
         layout.widths,
-        list(_steps(layout)),
+        _table(layout),
         layout.naming.name,
         name_cell=layout.cell(_FIRST_NAME_CELL[layout.naming]) if layout.naming is not Naming.NONE else 0,
         token_cell=layout.cell("token") if named_by_token else -1,
         stamp_cell=layout.cell("ts_event") if has_text_stamp else -1,
         fewest_cells=fewest_cells,
     )
+
+
+@cache
+def _table(layout: Layout) -> list[Step]:
+    return list(_steps(layout))
 
 
 def _steps(layout: Layout) -> Iterator[Step]:

@@ -35,6 +35,10 @@ class Dialect(NamedTuple):
     """Where, in UTF-8, the first row with a known code starts; 0 if there is none."""
 
 
+def has_rows(text: str) -> bool:
+    return _ROW_START.search(text) is not None
+
+
 def dialect_of(text: str) -> Dialect:
     first = _ROW_START.search(text)
     if first is None:

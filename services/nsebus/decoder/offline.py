@@ -14,8 +14,8 @@ from nsebus.decoder.outlet import Output, Tally
 class OfflineDecoder:
     """Numbers raw records from 0, as a new raw topic would."""
 
-    def __init__(self, settings: Settings, source_name: str) -> None:
-        self.schemas = Schemas(settings)
+    def __init__(self, settings: Settings, source_name: str, schemas: Schemas | None = None) -> None:
+        self.schemas = schemas or Schemas(settings)
         self._prefix = f"{settings.prefix}."
         self._chunks: dict[int, bytes] = {}
         self._next_offset = 0

@@ -70,6 +70,8 @@ def _read_file(file: Path) -> dict[str, Any]:
         ) from None
     except tomllib.TOMLDecodeError as error:
         raise SetupError(f"{file} is not valid TOML: {error}; correct that line") from None
+    except RecursionError:
+        raise SetupError(f"{file} is nested too deeply; simplify it") from None
     for key in _dotted_keys(data):
         if _SECRET_KEY.search(key):
             raise SetupError(f"{file} holds the secret {key}; use password_env or password_file instead")

@@ -25,6 +25,8 @@ class Hours(Section):
 
     @model_validator(mode="after")
     def _opens_first(self) -> Self:
+        if self.open.tzinfo or self.close.tzinfo:
+            raise ValueError("times are IST; write them without a zone")
         if self.open >= self.close:
             raise ValueError("open must be earlier than close")
         return self

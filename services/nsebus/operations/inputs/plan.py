@@ -15,6 +15,8 @@ from nsebus.base.settings.source import FILE_FEEDS
 from nsebus.bus.raw import Raw, Receipt, file_records
 from nsebus.codec.frames import framing_of
 from nsebus.codec.gzip_files import gunzip, too_large
+from nsebus.base.text import decode_document
+from nsebus.codec.sheets import has_rows
 from nsebus.feeds.files import NUMBERED, parse_name
 from nsebus.operations.inputs import identify
 from nsebus.operations.inputs.captures import read_capture
@@ -91,6 +93,11 @@ class Plan:
                 complaints.append(f"{file}: {too_large(self._limit)}")
                 self.damaged = True
                 continue
+            if feed == "stockwise" and not self._has_stockwise_rows(file):
+                complaints.append(
+                    self._wrong_feed(file) or f"{file} holds no Stock Wise row; check the file and --feed"
+                )
+                continue
             day = name.day or self._date or (self._stamped_date(file) if name.kind in NUMBERED else None)
             found.append((day, name.order, file))
         # An undated master beside dated files belongs with the earliest of them.
@@ -105,9 +112,17 @@ class Plan:
             return identify.snapshot_date(gunzip(file.read_bytes(), self._limit))
         return None
 
+    def _has_stockwise_rows(self, file: Path) -> bool:
+        """An empty file passes, and so does a broken gzip, which becomes a dead letter."""
+        with suppress(DataError):
+            text = decode_document(gunzip(file.read_bytes(), self._limit))
+            return not text.strip() or has_rows(text)
+        return True
+
     def _wrong_feed(self, file: Path) -> str | None:
         name = parse_name(file)
-        feeds = identify.capture_feeds(file, self._source.feed) or ([name.feed] if name else [])
+        by_name = [name.feed] if name and name.feed != self._source.feed else []
+        feeds = identify.capture_feeds(file, self._source.feed) or by_name
         return f"{file} is {feeds[0]} data, not {self._source.feed}; use --feed {feeds[0]}" if feeds else None
 
     def _accept(self, inputs: list[Input], complaints: list[str]) -> list[Input]:

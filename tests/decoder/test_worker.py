@@ -1,0 +1,117 @@
+"""Decoder processes on a real broker."""
+
+import gzip
+import signal
+from collections import defaultdict
+
+import pytest
+from confluent_kafka import TopicPartition
+
+from nsebus.bus.checkpoints import CheckpointReader
+from nsebus.bus.groups import decoder_shards
+from nsebus.bus.reading import read_topic
+from nsebus.codec.encoding import encode_snapshot
+from nsebus.decoder.offline import OfflineDecoder
+from nsebus.feeds import snapshot
+from nsebus.operations.ingest import ingest
+from nsebus.simulator.days.fo import fo_day
+from tests.support.feeds import DAY, batch, file, quote, raw
+from tests.support.processes import committed, wait_until
+
+
+@pytest.fixture(scope="module")
+def faulty_day():
+    """With a lost batch, a late one, a repeated one and a broken one."""
+    raws = [raw(b.data) for b in fo_day(DAY, 3, contracts=300, quotes=12_000).batches]
+    raws[90], raws[400] = raws[400], raws[90]
+    raws[200] = raws[199]
+    raws[300] = raw(raws[300].data[:-9])
+    return raws
+
+
+def wait_for_offset(bus, source, offset):
+    reader = CheckpointReader(bus)
+    wait_until(lambda: reader.positions().get(source, 0) >= offset, what=f"offset {offset}")
+
+
+def on_topics(bus, topics):
+    partitions = defaultdict(list)
+    for topic in topics:
+        for message in read_topic(bus, topic):
+            partitions[topic, message.partition()].append((message.key(), message.value()))
+    return partitions
+
+
+def assert_decoded_once_in_order(bus, source, raws):
+    expected = defaultdict(list)
+    for topic, value, key, partition in OfflineDecoder(bus.settings, source).outputs(raws):
+        expected[topic, partition].append((key, value))
+    assert on_topics(bus, {topic for topic, _ in expected}) == expected
+
+
+def test_one_decoder(bus, nsebus, faulty_day):
+    decoder = nsebus.start("decode", bus=bus)
+    wait_until(lambda: decoder_shards(bus) == [3])
+    wait_for_offset(bus, "fo", ingest(bus, "fo", "fo", faulty_day).stop)  # a raw topic that is new to it
+    assert_decoded_once_in_order(bus, "fo", faulty_day)
+    decoder.terminate()
+    assert decoder.wait() == 0
+
+
+@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "paused"])
+def test_three_decoders_give_the_same_though_one_fails_in_mid_stream(bus, nsebus, faulty_day, fault):
+    decoders = [nsebus.start("decode", bus=bus) for _ in range(3)]
+    wait_until(lambda: decoder_shards(bus) == [1, 1, 1])
+    third = len(faulty_day) // 3
+    wait_for_offset(bus, "fo", ingest(bus, "fo", "fo", faulty_day[:third]).stop)
+    ingest(bus, "fo", "fo", faulty_day[third : 2 * third])
+    decoders[0].send_signal(fault)
+    wait_until(lambda: sorted(decoder_shards(bus)) == [1, 2])
+    wait_for_offset(bus, "fo", 2 * third)
+    decoders[0].send_signal(signal.SIGCONT)  # a paused one wakes believing that it still owns its shard
+    wait_for_offset(bus, "fo", ingest(bus, "fo", "fo", faulty_day[2 * third :]).stop)
+    assert_decoded_once_in_order(bus, "fo", faulty_day)
+
+
+def test_a_restarted_decoder_rereads_its_master_and_half_sent_files(bus, nsebus):
+    master = b"".join(
+        encode_snapshot(7, snapshot.SECURITY, {"token": n, "symbol": f"S{n}", "series": "EQ"})
+        for n in range(5000)
+    )
+    quotes = b"".join(encode_snapshot(5, snapshot.QUOTE, {"token": n}) for n in range(0, 5000, 50))
+    chunks = file("Securities.dat", master)
+    stages = [chunks[:1], chunks[1:], file("1.mkt.gz", gzip.compress(quotes))]
+    for stage in stages:
+        end = ingest(bus, "snapshot", "snapshot", stage).stop
+        decoder = nsebus.start("decode", bus=bus)
+        wait_for_offset(bus, "snapshot", end)
+        decoder.terminate()
+        decoder.wait()
+    assert_decoded_once_in_order(bus, "snapshot", [raw for stage in stages for raw in stage])
+    assert {record["instrument"] for record in committed(bus, "snapshot.quote")} >= {"S0-EQ", "S4950-EQ"}
+
+
+def test_expired_input_stops_it_until_a_person_accepts_the_loss(bus, nsebus):
+    ingest(bus, "fo", "fo", [batch(quote(number)) for number in (1, 2, 3)])
+    for deleted in bus.admin.delete_records([TopicPartition(bus.raw_topic("fo"), 0, 2)]).values():
+        deleted.result()
+    stopped = nsebus.run("decode", bus=bus)
+    assert stopped.returncode == 2
+    assert "offsets 0 to 1" in stopped.stderr and "--skip-expired" in stopped.stderr
+    nsebus.start("decode", "--skip-expired", bus=bus)
+    wait_for_offset(bus, "fo", 3)
+    assert [(gap["first"], gap["last"]) for gap in committed(bus, "gap")] == [(1, 2)]
+
+
+def test_a_foreign_record_on_the_raw_topic_is_a_dead_letter(bus, nsebus):
+    ingest(bus, "fo", "fo", [batch(quote(1))])
+    producer = bus.producer()
+    producer.produce(bus.raw_topic("fo"), b"hello")
+    producer.flush()
+    end = ingest(bus, "fo", "fo", [batch(quote(2))]).stop
+    nsebus.start("decode", bus=bus)
+    wait_for_offset(bus, "fo", end)
+    assert [(letter["reason"], letter["data"]) for letter in committed(bus, "dead-letter")] == [
+        ("BAD_FRAME", b"hello")
+    ]
+    assert [record["sequence"] for record in committed(bus, "fo.quote")] == [1, 2]
