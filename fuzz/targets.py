@@ -1,0 +1,108 @@
+"""Each target takes arbitrary bytes, and raises only if it has found a fault."""
+
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from nsebus.base.errors import DataError, SetupError
+from nsebus.base.settings import Feed, load_settings
+from nsebus.bus.raw import Raw, unpack_receipt
+from nsebus.bus.schema_files import bundled
+from nsebus.codec.captures import Splitter
+from nsebus.codec.frames import BIG_ENDIAN, OVERHEAD, framing_of
+from nsebus.codec.rows import RowReader, field_names
+from nsebus.feeds.files import parse_name
+from nsebus.operations.inputs.captures import read_capture
+from nsebus.receiver.spool.queue import Spool
+from tests.support.equality import assert_paths_agree
+from tests.support.feeds import batch, file, quote, raw
+
+SNAPSHOT_NAMES = ("Securities.dat", "1.mkt", "1.ind", "1.ca2", "CMBhavcopy_11112024.txt")
+FILE_BREAK = b"\xfe\xfd\xfc"
+SCHEMAS = [file for files in bundled().values() for file in files]
+_READERS = [
+    [RowReader(file.schema, field_names(file.schema), native) for native in (True, False)] for file in SCHEMAS
+]
+_WARM_UP = batch(*(quote(number) for number in (1, 17)))
+
+
+def _source(choice: int) -> dict[str, object]:
+    return {"keep_test_symbols": bool(choice & 1), "decode_longer": bool(choice & 2)}
+
+
+def _with_checksums(feed: Feed, payload: bytes) -> Raw:
+    """A fuzzer cannot guess a checksum, so each message is given its right one."""
+    framing, messages, start = framing_of(feed), [], 0
+    with suppress(DataError):
+        while len(payload) - start >= OVERHEAD:
+            message = framing.message_at(payload, start)
+            messages.append(framing.pack_message(message.code, message.sequence, message.data))
+            start += len(message.wire)
+    return raw(framing.pack_batch([*messages, payload[start:]], compress=False), feed=feed)
+
+
+def fo(data: bytes) -> None:
+    whole = raw(data[1:]) if data[0] & 4 else _with_checksums("fo", data[1:])
+    assert_paths_agree([_WARM_UP, whole, whole], _source(data[0]))
+
+
+def corporate(data: bytes) -> None:
+    feed: Feed = "corporate-v2" if data[0] & 4 else "corporate-v1"
+    assert_paths_agree([_with_checksums(feed, data[1:])], _source(data[0]))
+
+
+def snapshot(data: bytes) -> None:
+    contents = filter(None, data[1:].split(FILE_BREAK)[:3])
+    raws = [r for content in contents for r in file(SNAPSHOT_NAMES[content[0] % 5], content[1:])]
+    if raws:
+        assert_paths_agree(raws, _source(data[0]))
+
+
+def stockwise(data: bytes) -> None:
+    assert_paths_agree(file("U_11112024_100000.csv", data[1:], feed="stockwise"), _source(data[0]))
+
+
+def captures(data: bytes) -> None:
+    """Plain, gzipped, pcap and pcapng."""
+    splitter = Splitter(BIG_ENDIAN)
+    assert b"".join([*splitter.feed(data[:99]), *splitter.feed(data[99:]), *splitter.finish()]) == data
+    with tempfile.NamedTemporaryFile() as capture, suppress(DataError):
+        capture.write(data)
+        capture.flush()
+        list(read_capture(Path(capture.name), BIG_ENDIAN))
+
+
+def avro(data: bytes) -> None:
+    for reader in _READERS[data[0] % len(_READERS)]:
+        with suppress(DataError):
+            reader.read(data[1:])
+
+
+def spool(data: bytes) -> None:
+    with tempfile.TemporaryDirectory() as folder, suppress(SetupError):
+        (Path(folder) / "000000000001.spool").write_bytes(data)
+        opened = Spool(Path(folder))
+        position = opened.start
+        while found := opened.read(position):
+            assert found[1] > position
+            position = found[1]
+        opened.acknowledge(position)
+        opened.close()
+
+
+def metadata(data: bytes) -> None:
+    """Settings files, raw records' headers and file names."""
+    parse_name(data.decode(errors="replace"))
+    with suppress(DataError, SetupError):
+        unpack_receipt(data)
+    with tempfile.NamedTemporaryFile() as settings, suppress(SetupError):
+        settings.write(data)
+        settings.flush()
+        load_settings(settings.name)
+
+
+TARGETS: dict[str, Callable[[bytes], None]] = {
+    target.__name__: target
+    for target in (fo, corporate, snapshot, stockwise, captures, avro, spool, metadata)
+}
