@@ -117,7 +117,7 @@ def test_a_replayed_day_equals_the_live_one(live, nsebus, source):
     assert ends(live) == before
 
 
-def test_a_code_named_late_recovers_its_dead_letters_at_the_pace_asked_for(live, nsebus):
+def test_a_code_named_late_recovers_its_dead_letters(live, nsebus):
     letters = contents(live, "unnamed")["dead-letter", b"unnamed"]
     assert {letter["reason"] for letter in letters} == {"UNKNOWN_CODE"}
     named = parse_settings({"sources": {"unnamed": {"feed": "corporate-v2", "codes": V2_CODES}}}).sources

@@ -1,22 +1,31 @@
-"""When each record of a paced replay is due."""
+"""Holds each record of a paced replay back until it is due."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
 
 from nsebus.base.clock import MINUTE, SECOND
+from nsebus.bus.raw import Raw
 
 LONGEST_SILENCE = 15 * MINUTE
 """A longer one is a night, or the join between two back-fills, and is passed over."""
 
 
-class Pace:
-    def __init__(self, speed: float) -> None:
-        self._speed = speed
-        self._previous: int | None = None
-        self._elapsed = 0
-
-    def due(self, ts_recv: int) -> float:
-        """Seconds from the replay's start."""
-        step = 0 if self._previous is None else ts_recv - self._previous
-        if abs(step) > LONGEST_SILENCE or self._previous is None:
-            self._previous = ts_recv
-        elif step > 0:  # two receivers' records interleave a little out of order
-            self._previous, self._elapsed = ts_recv, self._elapsed + step
-        return self._elapsed / SECOND / self._speed
+def paced(
+    raws: Iterable[Raw],
+    speed: float,
+    first_offset: int,
+    sleep: Callable[[float], None] = time.sleep,
+    clock: Callable[[], float] = time.monotonic,
+) -> Iterator[Raw]:
+    """The masters, which lie before `first_offset`, go at once."""
+    due, previous = 0.0, None
+    for raw in raws:
+        if raw.offset >= first_offset:
+            received = raw.receipt.ts_recv
+            if previous is None or abs(received - previous) > LONGEST_SILENCE:
+                due, previous = clock(), received
+            elif received > previous:  # two receivers' records interleave a little out of order
+                due, previous = due + (received - previous) / SECOND / speed, received
+            if (early := due - clock()) > 0:
+                sleep(early)
+        yield raw

@@ -1,7 +1,5 @@
 """Copies the range to the new prefix's raw topic, with a decoder and a processor running there."""
 
-import time
-from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from nsebus.base.errors import SetupError
@@ -12,7 +10,6 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.groups import decoder_shards
 from nsebus.bus.notices import DEAD_LETTER
 from nsebus.bus.provision import ensure_raw_topic, provision
-from nsebus.bus.raw import Raw
 from nsebus.client.kept import describe_dates, describe_offsets, kept_offsets
 from nsebus.client.plan import Plan, make_plan
 from nsebus.client.selection import Selection
@@ -20,11 +17,9 @@ from nsebus.client.stream import Stream, find_stream
 from nsebus.operations.ingest import ingest
 from nsebus.operations.messages import Advance, selected
 from nsebus.operations.replay.history import Notice, first_raw, history
-from nsebus.operations.replay.pace import Pace
+from nsebus.operations.replay.pace import paced
 from nsebus.operations.supervisor import running_services
 from nsebus.operations.waiting import wait_until_flushed
-
-_CHECK_SECONDS = 0.5
 
 
 class Replayed(NamedTuple):
@@ -63,9 +58,15 @@ def replay(
     provision(target)
     ensure_raw_topic(target, source, first.receipt.feed)
     with running_services(target.settings, ["decode"], ["process"]) as services:
+
+        def tend(done: int, total: int) -> None:
+            services.check()
+            advance(done, total)
+
+        raws = history(plan, tend, notice)
         if speed:
             services.wait_until_healthy(services.children)
-        raws = _paced(history(plan, advance, notice), speed, first, services.check)
+            raws = paced(raws, speed, first.offset)
         written = ingest(target, source, first.receipt.feed, raws)
         wait_until_flushed(target, source, written.stop, services.check)
     letters = make_plan(find_stream(target, DEAD_LETTER.name), Selection(source=source))
@@ -78,18 +79,3 @@ def _refuse_if_used(target: Bus, source: str) -> None:
     if has_records or decoder_shards(target):
         state = f"already holds {source}" if has_records else "has decoders running"
         raise SetupError(f"the prefix {target.settings.prefix} {state}; give a new one, or add --append")
-
-
-def _paced(raws: Iterable[Raw], speed: float | None, first: Raw, check: Callable[[], None]) -> Iterator[Raw]:
-    pace, began = Pace(speed or 1), None
-    checked = time.monotonic()
-    for raw in raws:
-        due = 0.0
-        if speed and raw.offset >= first.offset:  # the masters before it go at once
-            began = began or time.monotonic()
-            due = began + pace.due(raw.receipt.ts_recv)
-        while (present := time.monotonic()) < due or present - checked > _CHECK_SECONDS:
-            time.sleep(min(max(0, due - present), _CHECK_SECONDS))
-            check()
-            checked = time.monotonic()
-        yield raw

@@ -1,0 +1,82 @@
+import os
+import re
+import subprocess
+import sys
+from datetime import date, datetime
+from decimal import Decimal
+from pathlib import Path
+
+from nsebus.base.clock import IST
+from nsebus.base.service import serve_http
+from nsebus.operations.kafka.jars import fetch_jars, java
+from nsebus.operations.registry import SchemaCatalogue, handler_for
+from tests.support.processes import environment_for
+from tests.support.records import NAMES, publish, quotes, send, transaction
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = ROOT / "examples"
+
+
+def output_of(bus, *command):
+    environment = os.environ | environment_for(bus.settings)
+    done = subprocess.run(
+        list(map(str, command)), env=environment, capture_output=True, text=True, timeout=200
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()
+
+
+def test_the_price_alert_and_the_five_lines_in_the_manual(bus):
+    at = datetime(2024, 11, 11, 9, 30, tzinfo=IST)
+    trades = [
+        (101, 0, False),
+        (99, 1, False),
+        (100, 2, False),
+        (50, 1, True),
+        (102, 3, False),
+        (98, 4, False),
+    ]
+    for price, quantity, late in trades:
+        figures = {"last_price": Decimal(price), "total_quantity": quantity, "late": late}
+        publish(bus, "fo.quote", quotes(1, instrument=NAMES[0], ts_event=at, **figures))
+    alert = (EXAMPLES / "price_alert.py", NAMES[0], 100, "--from", "start", "--to", "end")
+    assert output_of(bus, sys.executable, *alert) == [
+        f"09:30:00 {NAMES[0]} rose to 100.00",
+        f"09:30:00 {NAMES[0]} fell to 98.00",
+    ]
+    five_lines = re.search(r"```python\n(.*?)```", (ROOT / "docs/subscribing.md").read_text(), re.DOTALL)[1]
+    bounded = five_lines.replace('start="start"', 'end="end"')
+    assert output_of(bus, sys.executable, "-c", bounded)[0] == f"{NAMES[0]} {at} 101.0000"
+
+
+def test_the_shareholding_watcher_reports_each_change_once(bus):
+    filing = {"as_on_date": date(2024, 9, 30), "previous_as_on_date": date(2024, 6, 30), "promoter_pct": 50.0}
+    changes = [("BIG", -2.0, True), ("SMALL", 0.1, True), ("DOUBTFUL", 9.0, False), ("FIRST", None, True)]
+    filings = [
+        filing | {"key": symbol, "symbol": symbol, "promoter_pct_change": change, "reconciled": reconciled}
+        for symbol, change, reconciled in changes
+    ]
+    publish(bus, "shareholding", filings)
+    watcher = (sys.executable, EXAMPLES / "shareholding_watcher.py", "--group", bus.topic("w"), "--to", "end")
+    assert output_of(bus, *watcher) == [
+        "BIG: promoters hold 50.00% on 2024-09-30, -2.00 points since 2024-06-30"
+    ]
+    assert output_of(bus, *watcher) == []
+
+
+def test_stock_consumers_in_python_and_java_read_committed_quotes(bus):
+    with transaction(bus, aborted=True) as producer:
+        send(bus, producer, "fo.quote", quotes(2, first=900, instrument=NAMES[0]))
+    publish(bus, "fo.quote", quotes(2, instrument=NAMES[0]))
+    in_java = (
+        java(),
+        "-cp",
+        fetch_jars(EXAMPLES / "java/pom.xml") / "*",
+        EXAMPLES / "java/QuoteConsumer.java",
+    )
+    with serve_http("127.0.0.1", 0, handler_for(SchemaCatalogue(bus.settings)), "port") as port:
+        for program in ((sys.executable, EXAMPLES / "plain_consumer.py"), in_java):
+            lines = output_of(
+                bus, *program, bus.servers, f"http://127.0.0.1:{port}", bus.topic("fo.quote"), 2
+            )
+            assert lines == [f"{NAMES[0]} {price} 2024-11-11" for price in ("0.0500", "0.1000")]
