@@ -7,6 +7,7 @@ from typing import Any
 
 import faust
 from aiokafka import TopicPartition
+from aiokafka.consumer.fetcher import PartitionRecords
 from aiokafka.errors import NoOffsetForPartitionError, OffsetOutOfRangeError
 from faust.tables import TableManager
 from faust.transport.drivers import aiokafka as driver
@@ -21,6 +22,8 @@ _DROPPED_SECONDS = 1
 
 # Faust's services log each step of their lives under their class's module, which for these is ours.
 logging.getLogger(__name__).setLevel(logging.WARNING)
+# Only offsets and values are used, and copying each record into a dataclass costs more than decoding it.
+PartitionRecords._consumer_record = lambda _self, _partition, record: record
 
 
 class App(faust.App):

@@ -8,7 +8,7 @@ import structlog
 
 from nsebus.base.clock import to_date
 from nsebus.processors.logic import Output, Parts
-from nsebus.processors.markets.day import Day
+from nsebus.processors.markets._day import Day
 from nsebus.processors.markets.directory import Directory
 from nsebus.processors.markets.phase import Phase
 from nsebus.processors.markets.plan import Plan

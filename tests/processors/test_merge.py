@@ -1,0 +1,67 @@
+from typing import NamedTuple
+
+from nsebus.processors.merge import READ_AHEAD, Lane, Merge
+
+
+class Row(NamedTuple):
+    raw_offset: int
+    source: str = "a"
+
+
+def merge():
+    return Merge({"master": Lane(0, {}), "quote": Lane(0, {}), "status": Lane(0, {}, ordered=False)})
+
+
+def deliver(merged, topic, *rows):
+    start = merged.lanes[topic].position
+    merged.add(topic, rows, range(start, start + len(rows)), start + len(rows))
+
+
+def released(merged):
+    return [(topic, row.raw_offset) for topic, rows in merged.release() for row in rows]
+
+
+def test_a_row_waits_for_the_ends_looked_up_after_it():
+    merged = merge()
+    deliver(merged, "quote", Row(5))
+    assert released(merged) == []
+    merged.note_ends({"master": 1, "quote": 1})
+    assert released(merged) == []
+    assert merged.lanes["quote"].resume_at == 0
+    deliver(merged, "master", Row(5))
+    assert released(merged) == [("master", 5), ("quote", 5)]
+    assert merged.lanes["quote"].resume_at == 1
+
+
+def test_a_later_row_of_the_same_source_shows_that_nothing_earlier_comes():
+    merged = merge()
+    deliver(merged, "quote", Row(1), Row(3), Row(9))
+    deliver(merged, "master", Row(50, "b"))
+    assert released(merged) == []
+    deliver(merged, "master", Row(2), Row(4))
+    assert released(merged) == [("quote", 1), ("master", 2), ("quote", 3)]
+
+
+def test_a_notice_from_a_shard_that_is_ahead_vouches_for_nothing():
+    merged = merge()
+    deliver(merged, "status", Row(100))
+    merged.note_ends({"master": 0, "quote": 0})
+    assert released(merged) == [("status", 100)]
+    deliver(merged, "quote", Row(5))
+    assert released(merged) == []
+
+
+def test_rows_that_were_applied_before_a_restart_are_skipped():
+    merged = Merge({"quote": Lane(0, {"a": 2})})
+    deliver(merged, "quote", Row(1), Row(7, "b"), Row(2), Row(3))
+    merged.note_ends({"quote": 4})
+    assert released(merged) == [("quote", 3), ("quote", 7)]
+
+
+def test_a_topic_that_is_far_ahead_rests_unless_others_wait_for_it():
+    merged = merge()
+    deliver(merged, "master", *[Row(10)] * READ_AHEAD)
+    deliver(merged, "quote", Row(1))
+    assert merged.wanted() == {"quote": 1}
+    deliver(merged, "quote", Row(1, "b"))
+    assert merged.wanted().keys() == {"master", "quote"}
