@@ -11,8 +11,8 @@ from nsebus.simulator.programme import parse_faults
 
 
 def command(
-    seconds: Annotated[float, typer.Option(min=1, max=600, help="How long the day takes to play.")] = 25,
-    minutes: Annotated[int, typer.Option(min=1, max=FULL_DAY_MINUTES, help="Of trading.")] = FULL_DAY_MINUTES,
+    seconds: Annotated[float, typer.Option(min=1, max=600, help="How long the day takes to play.")] = 20,
+    minutes: Annotated[int, typer.Option(min=1, max=FULL_DAY_MINUTES, help="Of trading.")] = 120,
     seed: Annotated[int, typer.Option(help="Another seed gives another day.")] = 0,
     fault: Annotated[
         list[str] | None, typer.Option(help="As for simulate; drop makes the checks fail.")

@@ -25,6 +25,12 @@ class Check(NamedTuple):
         return self.simulated == self.seen and not self.differences
 
 
+def has_arrived(day: Day, seen: Seen) -> bool:
+    """Whether the receivers' part is done. Unlike the checks, it is cheap enough to ask often."""
+    attachments = len(day.files) if day.batches else 0
+    return sum(seen.decoded.values()) >= day.counts.total() and seen.counts["attachment"] >= attachments
+
+
 def check_day(day: Day, seen: Seen, intervals: Iterable[str]) -> Iterator[Check]:
     decoded = seen.decoded
     yield Check(

@@ -7,14 +7,14 @@ from datetime import date
 
 from rich.console import Console
 
-from nsebus.base.clock import MINUTE, now, trade_date_at
+from nsebus.base.clock import MINUTE, SECOND, now, trade_date_at
 from nsebus.base.errors import UnavailableError
 from nsebus.base.settings.cluster import Kafka
 from nsebus.base.settings.source import FEEDS
 from nsebus.bus.cluster import Bus
 from nsebus.bus.progress import wait_for_processors
 from nsebus.bus.reading import kept_ranges
-from nsebus.operations.demo.checks import Check, check_day
+from nsebus.operations.demo.checks import Check, check_day, has_arrived
 from nsebus.operations.demo.sandbox import interruptible, temporary_home, temporary_prefix
 from nsebus.operations.demo.screen import Board, print_summary, step
 from nsebus.operations.demo.watcher import Watcher
@@ -22,14 +22,14 @@ from nsebus.operations.kafka.local import local_kafka
 from nsebus.operations.supervisor import Supervisor, running_services
 from nsebus.operations.waiting import wait_until_decoded
 from nsebus.simulator.days.catalogue import Size, make_day
-from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day
+from nsebus.simulator.days.day import Day
 from nsebus.simulator.exchange import Exchange, timetable
 from nsebus.simulator.faults import Faults
 from nsebus.simulator.programme import choose_transports
 
 _SERVICES = (("decode",), ("process",), *(("receive", feed) for feed in FEEDS))
-_QUOTES_A_MINUTE = 80
-_QUIET_SECONDS = 8
+_QUOTES_A_MINUTE = 200
+_PATIENCE_SECONDS, _PATIENCE_WITH_FAULTS = 45, 8
 _HANG_SECONDS = 120
 
 
@@ -50,21 +50,24 @@ def run_demo(kafka: Kafka, console: Console, *, seconds: float, minutes: int, fa
             today = _settled_date(seconds)
             size = Size(quotes=_QUOTES_A_MINUTE * minutes, securities=20, companies=4, minutes=minutes)
             days = [make_day(feed, today, faults.seed, size) for feed in FEEDS]
-        part = "the day" if minutes == FULL_DAY_MINUTES else f"{minutes} minutes"
-        console.out(f"Playing {part} of {today} in {seconds:g} s, to {bus.topic('*')} at {bus.servers}")
+        console.out(
+            f"Playing a day of {minutes} minutes in {seconds:g} s, to {bus.topic('*')} at {bus.servers}"
+        )
         with Board(console, days, pipeline.watcher.seen) as board:
             playing = exchange.start(days, speed=max(timetable(days, 1).values()) / seconds)
             while not playing.done():
                 pipeline.turn(board)
             playing.result()
-            checks = pipeline.settle(days, board)
+            checks = pipeline.settle(
+                days, board, _PATIENCE_WITH_FAULTS if faults.counts else _PATIENCE_SECONDS
+            )
         print_summary(console, checks)
     return all(check.holds for check in checks)
 
 
 def _settled_date(seconds: float) -> date:
     """Waits out the turn of the trade date if it is near, since receivers would split the day in two."""
-    day = trade_date_at(now() + int(seconds / 60 * MINUTE) + MINUTE)
+    day = trade_date_at(now() + int(seconds * SECOND) + MINUTE)
     while trade_date_at(now()) < day:
         time.sleep(0.5)
     return day
@@ -89,22 +92,19 @@ class _Pipeline:
         self.watcher.poll()
         board.refresh()
 
-    def settle(self, days: Sequence[Day], board: Board) -> list[Check]:
-        """The checks, once all is flushed and either they hold or nothing more comes."""
-        news, quiet_since = self.watcher.news, time.monotonic()
+    def settle(self, days: Sequence[Day], board: Board, patience: float) -> list[Check]:
+        """The checks, once all is flushed and either they hold or nothing has come for `patience` seconds."""
+        seen, intervals = self.watcher.seen, self._bus.settings.bars.intervals
         while True:
-            self._flush(board)
-            intervals = self._bus.settings.bars.intervals
-            checks = [
-                check for day in days for check in check_day(day, self.watcher.seen[day.feed], intervals)
-            ]
-            if self.watcher.news > news:
-                news, quiet_since = self.watcher.news, time.monotonic()
-            if all(check.holds for check in checks) or time.monotonic() - quiet_since > _QUIET_SECONDS:
-                return checks
-            look_again_at = time.monotonic() + 1
-            while time.monotonic() < look_again_at:
-                self.turn(board)
+            self.turn(board)
+            is_quiet = self.watcher.quiet_seconds > patience
+            if is_quiet or all(has_arrived(day, seen[day.feed]) for day in days):
+                self._flush(board)
+                checks = [check for day in days for check in check_day(day, seen[day.feed], intervals)]
+                if all(check.holds for check in checks) or (
+                    is_quiet and self.watcher.quiet_seconds > patience
+                ):
+                    return checks
 
     def _flush(self, board: Board) -> None:
         deadline = time.monotonic() + _HANG_SECONDS

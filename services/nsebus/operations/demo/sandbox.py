@@ -22,7 +22,7 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _PARTITIONS = 2
 _DELETE_SECONDS = 30
 # A day passes in seconds, so files are looked for, and trusted, sooner than on a real one.
-_HURRIED = {"poll_seconds": 0.5, "settle_seconds": 1, "retry_seconds": 1}
+_HURRIED = {"poll_seconds": 0.5, "settle_seconds": 1, "unfinished_seconds": 3, "retry_seconds": 1}
 
 
 @contextmanager
@@ -57,7 +57,7 @@ def temporary_prefix(kafka: Kafka, sources: Mapping[str, dict[str, Any]], *, tid
         "prefix": f"demo-{secrets.token_hex(4)}",
         "partitions": _PARTITIONS,
         "kafka": kafka,
-        "sources": {name: source | _HURRIED for name, source in sources.items()},
+        "sources": {name: _hurried(source) for name, source in sources.items()},
     }
     bus = Bus(parse_settings(settings))
     bus.metadata()  # if no broker answers, there is nothing to tidy
@@ -68,6 +68,11 @@ def temporary_prefix(kafka: Kafka, sources: Mapping[str, dict[str, Any]], *, tid
         if tidy:
             with suppress(NsebusError, KafkaException):  # what brought us here matters more
                 _delete_all(bus)
+
+
+def _hurried(server: dict[str, Any]) -> dict[str, Any]:
+    attachments = {"attachments": _hurried(server["attachments"])} if "attachments" in server else {}
+    return server | _HURRIED | attachments
 
 
 def _delete_all(bus: Bus) -> None:

@@ -1,5 +1,6 @@
 """A subscriber to everything that the demo checks."""
 
+import time
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -16,14 +17,17 @@ class Watcher:
     def __init__(self, bus: Bus) -> None:
         self.seen: defaultdict[str, Seen] = defaultdict(Seen)
         """By source."""
-        self.news = 0
-        """Records so far, apart from status, which comes whether or not anything happens."""
+        self._heard_at = time.monotonic()
         self._bus = bus
         counts = bus.partition_counts()
         public = [name for name in catalogue(bus.settings) if not name.startswith("internal.")]
         self._next = {(bus.topic(name), number): 0 for name in public for number in range(counts[name])}
         self._consumer = bus.consumer()
         self._consumer.assign([TopicPartition(*partition, 0) for partition in self._next])
+
+    @property
+    def quiet_seconds(self) -> float:
+        return time.monotonic() - self._heard_at
 
     def poll(self) -> None:
         self._take(message for message in self._consumer.consume(5000, 0.1) if not message.error())
@@ -46,4 +50,5 @@ class Watcher:
             if value := message.value():
                 name, record = topic.removeprefix(self._bus.topic("")), self._bus.schemas.read(value)
                 self.seen[record["source"]].add(name, record)
-                self.news += name != STATUS.name
+                if name != STATUS.name:  # which comes whether or not anything happens
+                    self._heard_at = time.monotonic()
