@@ -7,11 +7,18 @@ from itertools import islice
 
 import pytest
 
-from nsebus.base.clock import IST, now, to_datetime
+from nsebus.base.addresses import Addresses
+from nsebus.base.clock import IST, MINUTE, now, to_datetime
+from nsebus.base.service import serve_http
 from nsebus.bus.schema_files import bundled
 from nsebus.client import DataError, SetupError, records, subscribe, topics
+from nsebus.client.cursor import Cursor
+from nsebus.client.plan import make_plan
+from nsebus.client.selection import Selection
+from nsebus.client.stream import find_stream
 from nsebus.codec.avro import AvroCodec
 from nsebus.codec.naming import partition_of
+from nsebus.operations.registry import SchemaCatalogue, handler_for
 from tests.support.records import DAY, NAMES, blank, expire, publish, quotes, send, transaction
 
 
@@ -73,7 +80,9 @@ def test_times_go_by_receipt_even_where_a_back_fill_came_later(bus):
         publish(bus, "fo.quote", quotes(6, first=1 + 6 * n, ts_recv=at))
     assert numbers(bus, start=recent) == [*range(7, 13)]
     assert numbers(bus, start=old, end=recent) == [*range(1, 7), *range(13, 25)]
-    assert numbers(bus, start="9:15", end="2024-11-11T04:45:00Z", trade_date=DAY) == [*range(13, 19)]
+    with pytest.raises(SetupError, match="it keeps 2024-11-11T09:15"):
+        numbers(bus, start=recent + timedelta(seconds=1))
+    assert numbers(bus, start="9:00", end="2024-11-11T04:45:00Z", trade_date=DAY) == [*range(13, 19)]
 
 
 def test_what_is_outside_the_kept_range_is_refused_with_that_range(bus):
@@ -89,6 +98,7 @@ def test_what_is_outside_the_kept_range_is_refused_with_that_range(bus):
     for options in ({"start": "2001-01-01"}, {"start": "2101-01-01"}, {"end": "2001-01-01"}):
         with pytest.raises(SetupError, match=times):
             read(**options)
+    assert read(start=at + timedelta(seconds=1)) == []
     expire(bus, "fo.market-status", 4)
     for options in ({"start": 3}, {"start": 11}, {"start": "-1"}, {"end": 2}, {"start": {0: 11}}):
         with pytest.raises(SetupError, match="keeps offsets 4 to 10"):
@@ -132,6 +142,35 @@ def test_older_and_newer_schemas_are_read_and_foreign_records_are_named(bus, mon
         for error, says in ((DataError, "not Avro"), (SetupError, "registry.url"), (SetupError, "upgrade")):
             with pytest.raises(error, match=says):
                 next(subscription)
+
+
+def test_a_schema_newer_than_the_client_comes_from_the_local_schema_server(bus, monkeypatch):
+    current = bundled()["gap"][-1]
+    newer = current.schema | {
+        "fields": [{"name": "venue", "type": ["null", "string"]}, *current.schema["fields"]]
+    }
+    with monkeypatch.context() as newer_release:
+        newer_release.setitem(bundled(), "gap", [current._replace(id=9001, schema=newer)])
+        handler = handler_for(SchemaCatalogue(bus.settings))
+    producer = bus.producer()
+    producer.produce(
+        bus.topic("gap"), AvroCodec(newer, 9001).write(blank("gap") | {"venue": "NSE", "last": 7})
+    )
+    producer.flush()
+    with serve_http("127.0.0.1", 0, handler, "port") as port:
+        Addresses(registry=f"http://127.0.0.1:{port}").write()
+        with subscribe(topics.GAP, settings=bus.settings, end="end") as gaps:
+            assert [gap.last for gap in gaps] == [7]
+
+
+def test_an_end_that_is_still_to_come_is_waited_for(bus):
+    end, clock = to_datetime(now()) + timedelta(hours=1), [now()]
+    plan = make_plan(find_stream(bus, "fo.quote"), Selection(end=end, waits=True))
+    with Cursor(plan, clock=lambda: clock[0]) as cursor:
+        assert (cursor.fetch(0.05), cursor.done) == ([], False)
+        publish(bus, "fo.quote", quotes(6) + quotes(6, ts_recv=end))
+        clock[0] += 61 * MINUTE
+        assert sum(map(len, cursor.batches())) == 6
 
 
 def test_mistakes_are_explained(bus):

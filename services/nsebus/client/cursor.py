@@ -106,10 +106,9 @@ class Cursor:
 
     def _is_behind(self) -> bool:
         """Silence is a fault only while records that are known to be there have not come."""
-        kept, stops = self.plan.kept, self.plan.stops
-        return stops is not None and any(
-            not lane.done and lane.next < kept[number].stop for number, lane in self._lanes.items()
-        )
+        lanes, kept = self._lanes.items(), self.plan.kept
+        behind = (not lane.done and lane.next < kept[number].stop for number, lane in lanes)
+        return self.plan.stops is not None and (not lanes or any(behind))
 
     def _stop_if_due(self) -> None:
         plan = self.plan

@@ -139,16 +139,22 @@ def _offsets(plan: Plan, position: Position, *, waits: bool) -> dict[int, int]:
 
 
 def _check_since(plan: Plan, since: int, kept: Mapping[int, range], present: int) -> None:
-    span = keeping.kept_times(plan.stream, kept, since)
+    stream, span = plan.stream, keeping.kept_times(plan.stream, kept, since)
+    held = keeping.describe_times(span)
     if span is None or since < span.first:
-        retention = keeping.retention_micros(plan.stream)
-        lost = any(offsets.start for offsets in kept.values()) or (retention and since < present - retention)
-        if lost:
-            raise _outside(plan, "the start", keeping.describe_times(span))
-        plan.notices.append(f"{plan.stream.name} has nothing so early; {keeping.describe_times(span)}")
-    may_come = (plan.selection.end is None or plan.selection.waits) and since <= present + _SKEW
-    if (span is None or since > span.last) and not may_come:
-        raise _outside(plan, "the start", keeping.describe_times(span))
+        retention = keeping.retention_micros(stream)
+        # The morning of a back-filled day is older than the retention, and yet nothing of it is lost.
+        too_old = retention and since < present - retention and (span is None or since < span.first - DAY)
+        if too_old or any(offsets.start for offsets in kept.values()):
+            raise _outside(plan, "the start", held)
+        if span:
+            plan.notices.append(f"{stream.name} has nothing so early; {held}")
+    if span is None or since > span.last:
+        is_bounded = plan.selection.end is not None and not plan.selection.waits
+        if since > present + _SKEW or (is_bounded and stream.is_never_quiet):
+            raise _outside(plan, "the start", held)
+        if is_bounded:
+            plan.notices.append(f"{stream.name} has nothing so late; {held}")
 
 
 def _check_until(plan: Plan, until: int, kept: Mapping[int, range], present: int) -> None:

@@ -46,6 +46,11 @@ class Stream:
         """What an instrument filter compares."""
         return self._first_of("instrument", "symbol")
 
+    @property
+    def is_never_quiet(self) -> bool:
+        """A day with no dead letter is good news, but one with no quote is more likely a mistake."""
+        return self.topic.busy or self.schema is None
+
     def _first_of(self, *names: str) -> str | None:
         return next((name for name in names if name in self.fields), None)
 

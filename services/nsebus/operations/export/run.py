@@ -43,8 +43,7 @@ def export(plan: Plan, output: Path, advance: Advance, notice: Notice) -> int:
         for record in records:
             count += 1
             yield record
-        # A day with no dead letter is good news, but one with no quote is more likely a mistake.
-        if day and not count and (stream.topic.busy or stream.schema is None):
+        if day and not count and stream.is_never_quiet:
             raise SetupError(
                 f"{stream.name} has nothing so selected on {day}: {describe_dates(stream)}; "
                 "check --date and the other filters"
