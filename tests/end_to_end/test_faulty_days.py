@@ -18,6 +18,7 @@ from nsebus.feeds.catalogue import LAYOUTS
 from nsebus.feeds.files import parse_name
 from nsebus.receiver.service import receive
 from nsebus.simulator.days.catalogue import Size, make_day
+from nsebus.simulator.days.day import Day
 from nsebus.simulator.exchange import Exchange
 from nsebus.simulator.faults import Fault, Faults
 from tests.support.processes import committed, wait_until
@@ -25,7 +26,7 @@ from tests.support.simulated import FRIDAY
 
 SIZE = Size(contracts=100, quotes=1500, securities=5, companies=2, minutes=20)
 FAULTS = Faults(dict.fromkeys(Fault, 2), seed=1, seconds=0.3)
-IMPATIENT = {"poll_seconds": 0.1, "retry_seconds": 0.2, "settle_seconds": 3, "unfinished_seconds": 4}
+IMPATIENT = {"poll_seconds": 0.1, "retry_seconds": 0.2, "settle_seconds": 2, "unfinished_seconds": 4}
 USUAL = {
     "fo": "tcp",
     "corporate-v1": "tcp",
@@ -36,20 +37,43 @@ USUAL = {
 OTHER = {"fo": "multicast", "snapshot": "folder", "stockwise": "folder"}
 
 
-@contextmanager
-def receiving(bus):
-    """On a clock that runs from noon on the simulated day."""
-    shift, life = ist_micros(FRIDAY, datetime.time(12)) - now(), Life()
-    with ThreadPoolExecutor(len(bus.settings.sources)) as pool:
-        running = [
-            pool.submit(receive, bus, name, life, lambda: now() + shift) for name in bus.settings.sources
-        ]
-        try:
-            yield
-        finally:
-            life.stopping.set()
-            for receiver in running:
-                receiver.result()
+class SimulatedClock:
+    """Runs on from noon of the day that it was last set to."""
+
+    def __init__(self):
+        self.set(FRIDAY)
+
+    def set(self, day):
+        self._shift = ist_micros(day, datetime.time(12)) - now()
+
+    def __call__(self):
+        return now() + self._shift
+
+
+@pytest.fixture
+def pipeline(make_bus, nsebus, tmp_path):
+    """Gives the exchange and the bus, once every receiver is connected."""
+
+    @contextmanager
+    def start(transports, faults, clock):
+        life = Life()
+        with Exchange(tmp_path / "exchange", transports, faults) as exchange, ThreadPoolExecutor(5) as pool:
+            bus = make_bus(
+                partitions=2, sources={name: s | IMPATIENT for name, s in exchange.sources.items()}
+            )
+            nsebus.start("decode", bus=bus)
+            receivers = [pool.submit(receive, bus, name, life, clock) for name in transports]
+            try:
+                wait_until(
+                    lambda: {s["source"] for s in committed(bus, "status") if s["connected"]} == {*transports}
+                )
+                yield exchange, bus
+            finally:
+                life.stopping.set()
+                for receiver in receivers:
+                    receiver.result()
+
+    return start
 
 
 def everything(bus):
@@ -154,7 +178,7 @@ def eventually(check):
 
 
 @pytest.mark.parametrize("transports", [USUAL, OTHER], ids=["usual transports", "multicast and folders"])
-def test_every_message_is_accounted_for(transports, make_bus, nsebus, tmp_path):
+def test_every_message_is_accounted_for(transports, pipeline):
     days = [make_day(feed, FRIDAY, 0, SIZE) for feed in transports]
     accountants = {"snapshot": account_for_snapshot, "stockwise": account_for_stockwise}
 
@@ -163,15 +187,31 @@ def test_every_message_is_accounted_for(transports, make_bus, nsebus, tmp_path):
         for day in days:
             accountants.get(day.feed, account_for_stream)(day, found[day.feed], exchange)
 
-    with Exchange(tmp_path / "exchange", transports, FAULTS) as exchange:
-        bus = make_bus(partitions=2, sources={name: s | IMPATIENT for name, s in exchange.sources.items()})
-        nsebus.start("decode", bus=bus)
-        with receiving(bus):
-            wait_until(
-                lambda: {s["source"] for s in committed(bus, "status") if s["connected"]} == set(transports)
-            )
-            exchange.play(days, speed=600)
-            eventually(account)
+    with pipeline(transports, FAULTS, SimulatedClock()) as (exchange, bus):
+        exchange.play(days, speed=600)
+        eventually(account)
 
     possible = {fault for outlets in exchange.outlets.values() for fault in outlets[0].FAULTS}
     assert {step.fault for _, step in exchange.struck} == possible - {Fault.REFUSE}
+
+
+def test_services_left_running_over_a_weekend_take_mondays_numbers_as_new(pipeline):
+    clock, played = SimulatedClock(), []
+
+    def account():
+        found = everything(bus)
+        for day in played:
+            topics = found[day.feed]
+            dates = Counter((topic, record["trade_date"]) for topic in day.counts for record in topics[topic])
+            # A master is dated by the day that it was made.
+            assert all(dates[t, day.date] == n for t, n in day.counts.items() if t != "snapshot.security")
+            assert not topics["gap"] + topics["dead-letter"]
+
+    with pipeline(USUAL, Faults(), clock) as (exchange, bus):
+        for date in (FRIDAY, FRIDAY + datetime.timedelta(days=3)):
+            exchange.play([Day("corporate-v1", date)])  # overnight, the server forgets what it could resend
+            clock.set(date)
+            days = [make_day(feed, date, 0, SIZE._replace(quotes=100, minutes=2)) for feed in USUAL]
+            exchange.play(days)
+            played += days
+            eventually(account)

@@ -27,13 +27,18 @@ def test_faults_are_named_with_or_without_a_count():
 
 def test_a_transport_goes_to_the_feeds_that_can_use_it():
     assert choose_transports(["fo", "snapshot"], ["multicast"]) == {"fo": "multicast", "snapshot": "sftp"}
-    with pytest.raises(SetupError, match="fo cannot come by 'folder'"):
+    with pytest.raises(SetupError, match="no chosen feed can come by 'folder'"):
         choose_transports(["fo"], ["folder"])
 
 
 def test_days_in_a_row_skip_the_weekend_and_end_today_unless_a_start_is_given():
     monday = date(2025, 11, 17)
     assert run_of_dates(2, None, today=monday) == run_of_dates(2, FRIDAY, today=date.max) == [FRIDAY, monday]
+
+
+def test_a_date_that_the_formats_cannot_hold_is_refused():
+    with pytest.raises(SetupError, match="change --date"):
+        run_of_dates(3, date.max, today=FRIDAY)
 
 
 def test_it_prints_settings_that_load_and_serves_until_stopped(nsebus, home):

@@ -8,7 +8,6 @@ import structlog
 import typer
 
 from nsebus.base.clock import now, trade_date_at
-from nsebus.base.errors import SetupError
 from nsebus.base.ports import free_port
 from nsebus.base.service import running
 from nsebus.base.settings import load_settings
@@ -17,10 +16,12 @@ from nsebus.base.settings.source import FEEDS
 from nsebus.cli.options import DateOption, parse_date, parse_feed
 from nsebus.simulator import programme
 from nsebus.simulator.days.catalogue import Size
+from nsebus.simulator.days.corporate import V2_CODES
 from nsebus.simulator.exchange import Exchange
 from nsebus.simulator.faults import Fault, Faults
 from nsebus.simulator.outlets.outlet import Network
-from nsebus.simulator.output import place_among_others, write_day
+from nsebus.simulator.output import place_of, write_day
+from nsebus.simulator.wiring import settings_block
 
 log = structlog.get_logger(__name__)
 
@@ -73,13 +74,16 @@ def command(
     size = Size(contracts, quotes, securities, companies, minutes)
     asked = programme.Programme(list(transports), dates, seed, size)
     faults = Faults(programme.parse_faults(fault or ()), seed, fault_seconds)
-    if not 2000 <= dates[0].year <= dates[-1].year < 2100:
-        raise SetupError("the simulator plays only the years 2000 to 2099; change --date")
     if output:
         for day in itertools.chain.from_iterable(asked.days()):
-            path = output if len(transports) == days == 1 else place_among_others(output, day)
+            path = place_of(day, output, is_alone=len(transports) == days == 1)
             write_day(day, path, faults)
             print(f"{path}: {day.counts.total():,} messages of {day.feed} for {day.date}")
+        if "corporate-v2" in transports:
+            print(
+                "\nIts made-up codes, for nsebus.toml:\n"
+                + settings_block({"corporate-v2": {"codes": V2_CODES}})
+            )
         return
 
     ports = itertools.count(port or _USUAL_PORT)

@@ -8,9 +8,11 @@ from nsebus.simulator.days.day import Day, File
 from nsebus.simulator.faults import DATA_FAULTS, Faults, plan
 
 
-def place_among_others(folder: Path, day: Day) -> Path:
-    """A capture holds no date, so each day has its own."""
-    return folder / (day.feed if day.feed in FILE_FEEDS else f"{day.feed}-{day.date}.bin")
+def place_of(day: Day, output: Path, *, is_alone: bool) -> Path:
+    if day.feed in FILE_FEEDS:
+        return output if is_alone else output / day.feed
+    # A capture holds no date, so each day has its own.
+    return output if is_alone and not output.is_dir() else output / f"{day.feed}-{day.date}.bin"
 
 
 def write_day(day: Day, path: Path, faults: Faults) -> None:

@@ -36,6 +36,8 @@ class Programme(NamedTuple):
 def run_of_dates(count: int, first: date | None, today: date) -> list[date]:
     """Weekdays from `first`, or else up to today, since a receiver looks for no later day's files."""
     dates = [first or today]
+    if not 2000 <= dates[0].year < 2100:
+        raise SetupError("the simulator plays only the years 2000 to 2099; change --date")
     while len(dates) < count:
         dates.append(weekday_from(dates[-1], 1 if first else -1))
     return sorted(dates)
@@ -67,7 +69,7 @@ def choose_transports(feeds: Iterable[Feed], requests: Iterable[str]) -> dict[Fe
                 continue
         if not able:
             raise SetupError(
-                f"{' or '.join(chosen)} cannot come by {request!r}; "
+                f"no chosen feed can come by {request!r}; "
                 "use tcp or multicast for a stream, and sftp or folder for files"
             )
         chosen |= able

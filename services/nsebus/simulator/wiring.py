@@ -11,7 +11,7 @@ from nsebus.simulator.days.corporate import V2_CODES
 from nsebus.simulator.days.day import USER
 from nsebus.simulator.outlets.folder import Folder
 from nsebus.simulator.outlets.multicast import MulticastGroup
-from nsebus.simulator.outlets.outlet import Outlet, Site
+from nsebus.simulator.outlets.outlet import Outlet, Site, binding
 from nsebus.simulator.outlets.sftp import SftpServer
 from nsebus.simulator.outlets.tcp import TcpServer
 
@@ -31,7 +31,8 @@ def wire(site: Site, feed: Feed, transport: Transport) -> tuple[list[Outlet], Ta
         outlets = [*groups]
         source["addresses"] = [f"{group.route}:{group.port}" for group in groups]
         if site.network.host != _EVERY_INTERFACE:
-            source["interface"] = site.network.host
+            with binding(site.network.host):
+                source["interface"] = socket.gethostbyname(site.network.host)
     elif transport == "sftp":
         outlets = [sftp := SftpServer(site, feed)]
         source |= _sftp_settings(sftp)

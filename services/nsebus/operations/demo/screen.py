@@ -10,6 +10,7 @@ from typing import Self
 from rich import box
 from rich.console import Console, Group
 from rich.live import Live
+from rich.padding import Padding
 from rich.table import Column, Table
 
 from nsebus.base.clock import IST
@@ -17,7 +18,7 @@ from nsebus.operations.demo.checks import Check
 from nsebus.operations.demo.seen import Seen
 from nsebus.simulator.days.day import Day
 
-_SHOWN = {"fo": 3, "snapshot": 2, "stockwise": 1}
+_SHOWN = {"fo": slice(3), "snapshot": slice(2), "stockwise": slice(2, 3)}
 _SECONDS_BETWEEN_FRAMES, _SECONDS_BETWEEN_LINES = 0.25, 2
 _DIFFERENCES_SHOWN = 3
 
@@ -28,7 +29,7 @@ class Board:
     def __init__(self, console: Console, days: Sequence[Day], seen: Mapping[str, Seen]) -> None:
         self._console, self._days, self._seen = console, days, seen
         self._watched = [
-            (day.feed, name) for day in days for name in list(day.traded)[: _SHOWN.get(day.feed, 0)]
+            (day.feed, name) for day in days for name in list(day.traded)[_SHOWN.get(day.feed, slice(0))]
         ]
         self._live = Live(console=console, auto_refresh=False) if console.is_terminal else None
         self._due = 0.0
@@ -51,13 +52,9 @@ class Board:
 
     def _draw(self) -> None:
         if self._live:
-            quotes = _table(
-                ("Quotes", "Source"), ("Time", "Last", "Bid", "Ask", "Day's volume"), self._quotes()
-            )
+            quotes = _table(("Quotes", "Source"), ("Time", "Last", "Bid", "Ask", "Volume"), self._quotes())
             bars = _table(("1m bars",), ("Start", "Open", "High", "Low", "Close", "Volume"), self._bars())
-            self._live.update(
-                Group(quotes, bars, _table(("Source",), ("Messages", "Of"), self._progress())), refresh=True
-            )
+            self._live.update(Group(quotes, bars, "", *self._progress()), refresh=True)
             return
         lines = [
             *("quote {:<24} {:<9} {} last {} bid {} ask {} volume {}".format(*row) for row in self._quotes()),
@@ -74,18 +71,19 @@ class Board:
     def _quotes(self) -> Iterator[Sequence[str]]:
         for source, name in self._watched:
             if quote := self._seen[source].quotes.get(name):
-                prices = (f"{quote[f'{side}_price']:,.2f}" for side in ("last", "bid", "ask"))
+                prices = (f"{quote[f'{side}_price']:.2f}" for side in ("last", "bid", "ask"))
                 yield name, source, _clock(quote["ts_event"]), *prices, f"{quote['total_quantity']:,}"
 
     def _bars(self) -> Iterator[Sequence[str]]:
         for source, name in self._watched:
             if bar := self._seen[source].minute_bars.get(name):
-                prices = (f"{bar[price]:,.2f}" for price in ("open", "high", "low", "close"))
+                prices = (f"{bar[price]:.2f}" for price in ("open", "high", "low", "close"))
                 yield name, _clock(bar["start"])[:5], *prices, f"{bar['volume']:,}"
 
-    def _progress(self) -> Iterator[Sequence[str]]:
+    def _progress(self) -> Iterator[str]:
         for day in self._days:
-            yield day.feed, f"{sum(self._seen[day.feed].decoded.values()):,}", f"{day.counts.total():,}"
+            arrived = sum(self._seen[day.feed].decoded.values())
+            yield f"{day.feed:<13}{arrived:>7,} of {day.counts.total():,} messages"
 
 
 @contextmanager
@@ -111,16 +109,18 @@ def print_summary(console: Console, checks: Sequence[Check]) -> None:
         console.out(f"All {len(checks)} checks hold: Kafka has what the simulator sent.", style="bold green")
 
 
-def _table(names: Sequence[str], figures: Sequence[str], rows: Iterator[Sequence[str]]) -> Table:
+def _table(names: Sequence[str], figures: Sequence[str], rows: Iterator[Sequence[str]]) -> Padding:
     table = Table(
         *names,
         *(Column(name, justify="right") for name in figures),
         box=box.SIMPLE_HEAD,
+        show_edge=False,
         padding=(0, 1, 0, 0),
+        pad_edge=False,
     )
     for row in rows:
         table.add_row(*row)
-    return table
+    return Padding(table, (1, 0, 0, 0), expand=False)
 
 
 def _figure(value: int | Decimal) -> str:
