@@ -1,0 +1,1 @@
+"""The pipeline that is broken: brokers, network, exchange, disks and services, all on this machine."""

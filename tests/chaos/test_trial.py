@@ -1,0 +1,50 @@
+"""A short run on three real brokers. Its timings are printed, and decide nothing."""
+
+import pytest
+
+from chaos.checker import Kind
+from chaos.rig.cluster import running_cluster
+from chaos.rig.pipeline import settings_for
+from chaos.schedule import Blow, Fault, schedule
+from chaos.trial import run_trial
+from nsebus.bus.cluster import Bus
+from nsebus.bus.provision import ensure_raw_topic
+from nsebus.bus.reading import kept_ranges
+
+SEED, FAULTS = 70, 7
+
+pytestmark = pytest.mark.timeout(900)
+
+
+@pytest.fixture(scope="module")
+def brokers(tmp_path_factory):
+    with running_cluster(tmp_path_factory.mktemp("brokers")) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def cluster(brokers):
+    yield brokers
+    brokers.delete_topics()
+
+
+def test_a_seeded_run_keeps_the_promises(cluster, tmp_path):
+    report = run_trial(cluster, tmp_path / "seeded", SEED, schedule(SEED, FAULTS))
+    print(*report.lines(), sep="\n")
+    assert report.findings == []
+    assert report.counts["faults"] == FAULTS
+    assert all(report.counts.values())  # it had evidence of every kind to check
+
+
+def test_the_checker_fails_a_receiver_that_forgets_its_spool(cluster, tmp_path):
+    report = run_trial(cluster, tmp_path / "forgetful", SEED, [[Blow(Fault.KILL_RECEIVER)]], without="spool")
+    assert {finding.kind for finding in report.findings} == {Kind.LOST}
+
+
+def test_offsets_come_from_a_partitions_new_leader(cluster):
+    bus = Bus(settings_for("moved", cluster.servers, kafka={"timeout_seconds": 60}))
+    ensure_raw_topic(bus, "fo", "fo")
+    partition = bus.raw_topic("fo"), 0
+    before = kept_ranges(bus, [partition])
+    with cluster.down([cluster.leader_of(bus.raw_topic("fo"))]):
+        assert kept_ranges(bus, [partition]) == before
