@@ -22,6 +22,8 @@ Client = TypeVar("Client")
 # librdkafka prints to standard error unless it is given a logger. A service's logs show this one.
 _LIBRDKAFKA = logging.getLogger("librdkafka")
 _LIBRDKAFKA.addHandler(logging.NullHandler())
+# Every client gets all of `kafka.options`, and would complain of those that are for another kind.
+_LIBRDKAFKA.addFilter(lambda record: not record.getMessage().startswith("CONFWARN"))
 
 _COMMON: Options = {
     "client.id": "nsebus",
@@ -33,14 +35,17 @@ _COMMON: Options = {
 _PRODUCER: Options = {"linger.ms": 5, "partitioner": "murmur2_random"}
 _CONSUMER: Options = {
     "group.id": "nsebus-reader",  # librdkafka wants one even where partitions are assigned by hand
-    "auto.offset.reset": "error",
     "fetch.wait.max.ms": 100,
     "fetch.queue.backoff.ms": 5,
     "queued.max.messages.kbytes": 16_384,
 }
 # The promises rest on these, so `kafka.options` cannot change them.
 _PRODUCER_FIXED: Options = {"enable.idempotence": True, "acks": "all"}
-_CONSUMER_FIXED: Options = {"isolation.level": "read_committed", "enable.auto.commit": False}
+_CONSUMER_FIXED: Options = {
+    "isolation.level": "read_committed",
+    "enable.auto.commit": False,
+    "auto.offset.reset": "error",
+}
 
 
 class Bus:

@@ -12,6 +12,7 @@ from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.settings import Feed
 from nsebus.bus.catalogue import MANIFEST, catalogue, raw_topic
 from nsebus.bus.cluster import Bus
+from nsebus.bus.notices import GAP
 from nsebus.bus.reading import read_topic
 from nsebus.bus.topic import Topic
 
@@ -63,6 +64,11 @@ def check_manifest(bus: Bus) -> None:
     if recorded["schema_ids"] != bus.schemas.origin:
         made = "with" if recorded["schema_ids"] == "registry" else "without"
         raise SetupError(f"the topics under {prefix} were made {made} registry.url; {_WAY_OUT}")
+    if (witness := recorded.get("witness")) and bus.schemas.name_of(witness["id"]) != witness["name"]:
+        raise SetupError(
+            f"the topics under {prefix} were made with another registry than {bus.settings.registry.url}, "
+            f"or it has lost its schemas; {_WAY_OUT}"
+        )
 
 
 def check_partitions(bus: Bus) -> None:
@@ -80,11 +86,14 @@ def check_partitions(bus: Bus) -> None:
 
 
 def _write_manifest(bus: Bus) -> None:
-    manifest = {
+    manifest: dict[str, Any] = {
         "version": MANIFEST_VERSION,
         "partitions": bus.settings.partitions,
         "schema_ids": bus.schemas.origin,
     }
+    if bus.settings.registry.url:  # a registry may change its address, so it is known by one of its ids
+        schema_id = bus.schemas.id_of(GAP.name)
+        manifest["witness"] = {"id": schema_id, "name": bus.schemas.name_of(schema_id)}
     value = json.dumps(manifest).encode()
     producer = bus.producer()
     # Its own key, so that compaction keeps a rival's from replacing it.

@@ -13,6 +13,19 @@ from nsebus.codec.schema import Schema
 
 T = TypeVar("T")
 
+_NO_SUCH_SCHEMA = 40403
+_LOGIN = "check registry.user and its password"
+_REMEDIES = {
+    401: _LOGIN,
+    403: f"{_LOGIN}, and that it may register schemas",
+    405: "it is read-only, as nsebus registry is, which needs no registry.url; unset that",
+    409: "it holds a clashing schema under this prefix; use another prefix",
+}
+
+
+class UnknownSchemaError(SetupError):
+    """No schema has this id."""
+
 
 class Schemas:
     """With the ids in `schemas/`. Topics are named without their prefix."""
@@ -38,6 +51,14 @@ class Schemas:
             self._schemas[schema_id] = self._look_up(schema_id)
         return self._schemas[schema_id]
 
+    def name_of(self, schema_id: int) -> str | None:
+        """The record's name, or None if no record has this id."""
+        try:
+            schema = self.by_id(schema_id)
+        except UnknownSchemaError:
+            return None
+        return schema.get("name") if isinstance(schema, dict) else None
+
     def write(self, topic: str, record: Mapping[str, Any]) -> bytes:
         return self._codec(self.id_of(topic)).write(record)
 
@@ -57,7 +78,7 @@ class Schemas:
             for file in versions:
                 if file.id == schema_id:
                     return file.schema
-        raise SetupError(
+        raise UnknownSchemaError(
             f"schema {schema_id} is unknown to this release; upgrade nsebus, or set registry.url"
         )
 
@@ -92,7 +113,10 @@ class RegistrySchemas(Schemas):
         return int(self._ask(lambda: self._client.register_schema(subject, Registered(text, "AVRO"))))
 
     def _look_up(self, schema_id: int) -> Schema:
-        schema: Schema = json.loads(self._ask(lambda: self._client.get_schema(schema_id)).schema_str or "")
+        found = self._ask(lambda: self._client.get_schema(schema_id))
+        if found.schema_type not in (None, "AVRO"):
+            raise UnknownSchemaError(f"schema {schema_id} at {self._url} is not Avro; check registry.url")
+        schema: Schema = json.loads(found.schema_str or "")
         return schema
 
     def _ask(self, request: Callable[[], T]) -> T:
@@ -101,14 +125,18 @@ class RegistrySchemas(Schemas):
         try:
             return request()
         except SchemaRegistryError as error:
-            if error.http_status_code >= 500:
-                raise UnavailableError(f"the registry at {self._url} is failing; see its log") from None
-            refused = error.http_status_code in (401, 403)
-            remedy = "registry.user and its password" if refused else "registry.url"
-            raise SetupError(
-                f"the registry at {self._url} answered {error.http_status_code}; check {remedy}"
-            ) from None
+            status, registry = error.http_status_code, f"the registry at {self._url}"
+            if status >= 500:
+                raise UnavailableError(f"{registry} is failing; see its log") from None
+            if error.error_code == _NO_SUCH_SCHEMA:
+                raise UnknownSchemaError(f"{registry} lacks a record's schema; check registry.url") from None
+            remedy = _REMEDIES.get(status, "check registry.url")
+            raise SetupError(f"{registry} answered {status}; {remedy}") from None
         except Exception as error:  # its HTTP library's errors, which it does not wrap
+            if "CERTIFICATE_VERIFY_FAILED" in str(error):
+                raise SetupError(
+                    f"the certificate of the registry at {self._url} is not trusted; check registry.ca_file"
+                ) from None
             raise UnavailableError(
                 f"no registry answers at {self._url} ({error}); start it, or correct registry.url"
             ) from None

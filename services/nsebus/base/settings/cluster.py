@@ -1,11 +1,43 @@
 """Settings for Kafka and the schema registry."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
 
 from nsebus.base.settings.section import Section, WithPassword
+
+
+def _flattened(table: Any) -> Any:
+    """TOML reads an unquoted `linger.ms = 5` as a table within a table."""
+    if not isinstance(table, dict):
+        return table
+    flat = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}.{inner}": leaf for inner, leaf in _flattened(value).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def _checked_url(url: str) -> str:
+    if "@" in url:  # the address is shown in messages and logs
+        raise ValueError("it holds a user or password; move them to registry.user and password_file")
+    if (parts := urlsplit(url)).scheme not in ("http", "https") or not parts.netloc:
+        raise ValueError("write it as http://host:port or https://host:port")
+    return url
+
+
+def _checked_file(path: Path) -> Path:
+    if not path.expanduser().is_file():
+        raise ValueError(f"there is no file {path}; correct the path")
+    return path.expanduser()
+
+
+PemFile = Annotated[Path, AfterValidator(_checked_file)]
+Options = Annotated[dict[str, str | int | float | bool], BeforeValidator(_flattened)]
 
 
 class Retention(Section):
@@ -30,32 +62,44 @@ class Kafka(WithPassword):
     """Replicas of each new topic. The default is 3, or the number of brokers if that is fewer."""
     tls: bool = False
     """Connect with TLS, and verify the brokers' certificates."""
-    ca_file: Path | None = None
+    ca_file: PemFile | None = None
     """The authorities to trust, in PEM. The default is the system's."""
-    certificate_file: Path | None = None
+    certificate_file: PemFile | None = None
     """A client certificate, in PEM."""
-    key_file: Path | None = None
-    """That certificate's key, in PEM."""
+    key_file: PemFile | None = None
+    """That certificate's key, in PEM and not encrypted."""
     sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
     """Authenticate with SASL."""
     user: str | None = None
     """The SASL user."""
-    options: dict[str, str | int | float | bool] = Field(default_factory=dict)
+    options: Options = Field(default_factory=dict)
     """Passed to every librdkafka client."""
-    faust_options: dict[str, str | int | float | bool] = Field(default_factory=dict)
+    faust_options: Options = Field(default_factory=dict)
     """Passed to the Faust app."""
     retention: Retention = Retention()
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if not self.tls and (self.ca_file or self.certificate_file):
+            raise ValueError("it names certificates, but tls is off; set tls = true")
+        if bool(self.certificate_file) != bool(self.key_file):
+            raise ValueError("certificate_file and key_file go together; set both")
+        if bool(self.sasl_mechanism) != bool(self.user):
+            raise ValueError("sasl_mechanism and user go together; set both")
+        if "security.protocol" in self.options:
+            raise ValueError("the processor would not see security.protocol; use tls and sasl_mechanism")
+        return self
 
     def password(self) -> str:
         return self.read_password("NSEBUS_KAFKA_PASSWORD")
 
 
 class Registry(WithPassword):
-    url: str | None = None
+    url: Annotated[str, AfterValidator(_checked_url)] | None = None
     """A Confluent-compatible registry. Unset, the ids in `schemas/` are used."""
     user: str | None = None
     """The user for HTTP basic authentication."""
-    ca_file: Path | None = None
+    ca_file: PemFile | None = None
     """The authorities to trust, in PEM."""
 
     def password(self) -> str:
