@@ -8,7 +8,7 @@ import pytest
 from confluent_kafka import TopicPartition
 
 from nsebus.bus.derived import derived_topics
-from nsebus.bus.progress import processor_lag, processors_running, wait_for_processors
+from nsebus.bus.progress import processors_running, unprocessed, wait_for_processors
 from nsebus.bus.reading import read_topic
 from nsebus.simulator.days.corporate import corporate_day
 from nsebus.simulator.days.fo import fo_day
@@ -96,10 +96,10 @@ def test_a_clean_run_passes_aborted_input_and_resumes_from_saved_state(bus, nseb
             decoder.publish(parts[-1], abort=True)
             decoder.publish(part)
         decoder.publish(parts[0], abort=True)
-        assert processor_lag(bus) > 0
+        assert any(unprocessed(bus).values())
         wait(bus, process)
         assert processors_running(bus)
-        assert processor_lag(bus) == 0
+        assert not any(unprocessed(bus).values())
         process.terminate()
         assert process.wait(10) == 0
         # Only the saved state can now supply what came before.

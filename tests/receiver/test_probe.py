@@ -2,8 +2,13 @@ import pytest
 
 from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.ports import free_port
-from nsebus.base.settings import Source
-from nsebus.receiver.probe import probe
+from nsebus.base.settings import Settings, Source
+from nsebus.receiver.probe import probes
+
+
+def probe(name, source):
+    for each in probes(Settings(sources={name: source}), name):
+        each()
 
 
 def test_a_tcp_source_is_reached_at_every_address_and_sent_nothing(server, monkeypatch):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import NamedTuple, Self
 
-from confluent_kafka import KafkaException
+from confluent_kafka import KafkaError, KafkaException
 
 from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.bus.cluster import Bus
@@ -90,20 +90,28 @@ def wait_for_processors(bus: Bus, check: Callable[[], None]) -> None:
         time.sleep(_POLL_SECONDS)
 
 
-def processor_lag(bus: Bus) -> int:
+def unprocessed(bus: Bus) -> dict[Partition, range]:
     """Offsets of the decoded topics, transaction markers included, whose effect is not yet published."""
-    shards = all_shards(bus)
-    return sum(_behind(bus, read_progress(bus, shards), _inputs(bus, shards)))
+    shards, waiting = all_shards(bus), dict[Partition, range]()
+    inputs = _inputs(bus, shards)
+    for shard, said in read_progress(bus, shards).items():
+        for topic in shard.job.all_topics:
+            at = shard.partition(bus, topic)
+            own = range(max(inputs[at].start, said.positions.get(topic, 0)), inputs[at].stop)
+            waiting[at] = max(own, waiting.get(at, own), key=len)  # every shard reads the notices
+    return waiting
 
 
-def processors_running(bus: Bus) -> bool:
-    """A killed one still counts until its session ends, a few seconds later."""
+def processors_running(bus: Bus) -> int:
+    """How many. A killed one still counts until its session ends, a few seconds later."""
     group, timeout = group_of(bus), bus.settings.kafka.timeout_seconds
     try:
-        return bool(
+        return len(
             bus.admin.describe_consumer_groups([group], request_timeout=timeout)[group].result().members
         )
     except KafkaException as error:
+        if error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND:
+            return 0
         raise UnavailableError(
             f"Kafka at {bus.servers} named no processors ({error.args[0].str()}); check the brokers"
         ) from None

@@ -26,7 +26,7 @@ def wait_until_flushed(
     wait_until_decoded(
         bus, source, raw_end_offset, check or _needs("decode", lambda: bool(decoder_shards(bus)))
     )
-    wait_for_processors(bus, check or _needs("process", lambda: processors_running(bus)))
+    wait_for_processors(bus, check or _needs("process", lambda: bool(processors_running(bus))))
 
 
 def _needs(service: str, is_running: Callable[[], bool]) -> Callable[[], None]:

@@ -1,0 +1,1 @@
+"""`nsebus doctor`: is it set up right?"""

@@ -1,0 +1,1 @@
+"""`nsebus status`: is it working?"""
