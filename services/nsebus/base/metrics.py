@@ -10,7 +10,6 @@ RECEIVED = Counter("nsebus_received_total", "Batches, datagrams and files taken 
 RECEIVED_BYTES = Counter("nsebus_received_bytes_total", "Bytes taken from NSE", ["source"])
 CONNECTED = Gauge("nsebus_connected", "1 while the receiver is connected", ["source"])
 CONNECTIONS = Counter("nsebus_connections_total", "Attempts to connect, by outcome", ["source", "outcome"])
-LOGIN_REFUSED = Gauge("nsebus_login_refused", "1 while refused credentials block logins", ["source"])
 SILENT = Gauge("nsebus_silent", "1 while the source is silent within its hours", ["source"])
 RESENDS = Counter("nsebus_resend_requests_total", "Requests to send again, by reply", ["source", "reply"])
 KERNEL_DROPS = Counter("nsebus_kernel_drops_total", "Datagrams that the kernel dropped", ["source"])

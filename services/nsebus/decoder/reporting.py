@@ -14,6 +14,7 @@ _COUNTERS = {
 
 def announce(source: str) -> None:
     """An alert on a counter's rise misses its first step unless it was there at zero."""
+    metrics.TRANSACTIONS.labels("failed")
     metrics.GAPS.labels(source)
     metrics.CHECKSUM_WARNINGS.labels(source)
     for reason in Reason:

@@ -20,7 +20,6 @@ from nsebus.receiver.intake import Intake
 from nsebus.receiver.publisher import Publisher
 from nsebus.receiver.spool.queue import Spool
 from nsebus.receiver.state import origin_of, state_folder
-from nsebus.receiver.streams.credentials import LoginRefusedError
 from nsebus.receiver.transports import check_receivable, readers_for
 
 log = structlog.get_logger(__name__)
@@ -28,7 +27,7 @@ log = structlog.get_logger(__name__)
 _TEND_SECONDS = 0.1
 _SYNC_SECONDS = 1
 # Together these stay well within the 10 s that a service has to stop.
-_READERS_SECONDS, _DRAIN_SECONDS, _LAST_STATUS_SECONDS = 1.5, 4, 2
+_READERS_SECONDS, _DRAIN_SECONDS, _LAST_STATUS_SECONDS = 1.5, 3, 1.5
 
 
 def receive(bus: Bus, name: str, life: Life, clock: Clock = now) -> None:
@@ -42,6 +41,7 @@ def receive(bus: Bus, name: str, life: Life, clock: Clock = now) -> None:
 
 class _Receiver:
     def __init__(self, bus: Bus, intake: Intake) -> None:
+        self._admin = bus.admin
         self._intake = intake
         self._spool = intake.spool
         self._condition = intake.condition
@@ -56,10 +56,12 @@ class _Receiver:
 
     def run(self, life: Life) -> None:
         sync_at = 0.0
-        while not self._failure and not life.stopping.wait(_TEND_SECONDS):
+        while not self._failure and not life.stopping.is_set():
+            time.sleep(_TEND_SECONDS)  # a wait on the event would hold the lock that the signal handler takes
             if time.monotonic() >= sync_at:
                 self._spool.sync()
                 sync_at = time.monotonic() + _SYNC_SECONDS
+            self._admin.poll(0)  # its log lines queue in memory until it is polled
             self._tell()
             # Spooling through an outage of Kafka's is progress: a restart would only lose part of the feed.
             if self._intake.turned.is_set() and not self._intake.is_overflowing:
@@ -90,7 +92,6 @@ class _Receiver:
         metrics.SPOOL_BYTES.labels(name).set(self._spool.depth)
         metrics.CONNECTED.labels(name).set(condition.address is not None)
         metrics.SILENT.labels(name).set(condition.is_silent)
-        metrics.LOGIN_REFUSED.labels(name).set(isinstance(self._failure, LoginRefusedError))
 
     def _stop(self) -> None:
         self._intake.stopping.set()
@@ -98,7 +99,7 @@ class _Receiver:
         self._condition.stopped(str(self._failure) if isinstance(self._failure, NsebusError) else "stopped")
         self._tell()
         deadline = time.monotonic() + _DRAIN_SECONDS
-        while self._spool.depth and time.monotonic() < deadline:
+        while self._spool.depth and not self._condition.is_troubled("kafka") and time.monotonic() < deadline:
             time.sleep(0.01)
         self._closing.set()
         _join(self._senders, _LAST_STATUS_SECONDS)
