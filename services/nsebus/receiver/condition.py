@@ -55,6 +55,9 @@ class Condition:
         else:
             log.info("recovered", part=part)
 
+    def is_troubled(self, part: Part) -> bool:
+        return bool(self._problems.get(part))
+
     @property
     def is_finished(self) -> bool:
         """Whether nothing more is due today. Corporate data goes on after its end of feed."""

@@ -27,7 +27,6 @@ _OPTIONS = {
     "allow.auto.create.topics": False,  # a broker's own defaults would give it other partitions
     # Only an entry's last record asks for a report. This makes an earlier one's failure fail that one too.
     "enable.gapless.guarantee": True,
-    "log_level": 3,  # or every start warns that the option above is experimental
 }
 
 
@@ -83,6 +82,7 @@ class _Run:
         was_delivered, is_full = self._delivered, self._in_flight >= _WINDOW_BYTES
         self._producer.poll(_WAIT_SECONDS if is_full else 0)
         if self._failure:
+            self._spool.acknowledge(self._delivered)
             raise KafkaException(self._failure)
         if not self._in_flight:
             self._delivered = self._sent  # which may be past damage that held nothing to send
@@ -101,9 +101,9 @@ class _Run:
         headers: list[tuple[str, str | bytes | None]] = [(HEADER, entry.receipt)]
         weight = sum(map(len, frames)) + _RECORD_OVERHEAD * len(frames)
         for frame in frames[:-1]:
-            produce(topic, frame, None, 0, headers=headers)
+            produce(topic, frame, None, 0, None, None, 0, headers)  # a keyword nearly doubles its cost
         on_delivery = partial(self._on_delivery, self._sent, weight)
-        produce(topic, frames[-1], None, 0, headers=headers, on_delivery=on_delivery)
+        produce(topic, frames[-1], partition=0, headers=headers, on_delivery=on_delivery)
         self._in_flight += weight
 
     def _on_delivery(self, end: Position, weight: int, error: KafkaError | None, _: Message) -> None:

@@ -83,6 +83,8 @@ class Collector:
             return
         if fetched.wholeness is wholeness.Wholeness.CUT:
             log.warning("publishing a file that was left unfinished", file=path)
+        elif self._ledger.has(file):
+            log.warning("a file grew after it was published; raise settle_seconds", file=path)
         self._intake.take_file(file.base_name, file.name.day, news)
         self._ledger.add(file, fetched)
         log.debug("published", file=path)

@@ -1,9 +1,9 @@
 """An entry of the spool: the frames of one read, under one receipt."""
 
+import io
 import struct
 import zlib
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 MARK = b"\xf5NSE"
@@ -28,8 +28,7 @@ def unpack_entry(head: bytes, body: bytes, offset: int) -> Entry | None:
     """None unless these are the very bytes that were packed for `offset`."""
     if not body or head != HEAD.pack(MARK, len(body), zlib.crc32(body, offset)):
         return None
-    (count,) = _COUNT.unpack_from(body)
-    sizes = struct.unpack_from(f"<{count}I", body, _COUNT.size)
-    bounds = accumulate(sizes, initial=_COUNT.size * (count + 1))
-    receipt, *frames = [body[start:stop] for start, stop in pairwise(bounds)]
+    read = io.BytesIO(body).read
+    (count,) = _COUNT.unpack(read(_COUNT.size))
+    receipt, *frames = map(read, struct.unpack(f"<{count}I", read(_COUNT.size * count)))
     return Entry(receipt, frames)

@@ -19,10 +19,6 @@ _CAUSES = {
 REFUSALS = frozenset(_CAUSES)
 
 
-class LoginRefusedError(SetupError):
-    """NSE refused these credentials, now or earlier."""
-
-
 def credentials_of(name: str, source: Source) -> Login:
     """Read anew for each login, since `nsebus password` may have rewritten the password's file."""
     if not source.user or len(source.user.encode()) > USER_WIDTH:
@@ -64,7 +60,7 @@ class RefusalLock:
         if refusal and refusal.fingerprint == _fingerprint(login, refusal.salt):
             raise self._error("earlier refused", refusal.outcome)
 
-    def close(self, login: Login, outcome: int) -> LoginRefusedError:
+    def close(self, login: Login, outcome: int) -> SetupError:
         salt = secrets.token_hex(16)
         Refusal(outcome=outcome, salt=salt, fingerprint=_fingerprint(login, salt)).save(self._path)
         return self._error("refused", outcome)
@@ -73,8 +69,8 @@ class RefusalLock:
         with suppress(OSError):
             self._path.unlink()
 
-    def _error(self, verb: str, outcome: int) -> LoginRefusedError:
-        return LoginRefusedError(
+    def _error(self, verb: str, outcome: int) -> SetupError:
+        return SetupError(
             f"NSE {verb} the login of {self._name} ({outcome}: {_CAUSES[Outcome(outcome)]}); "
             f"correct its user or password, or delete {self._path} to try the same again"
         )
