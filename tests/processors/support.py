@@ -164,13 +164,13 @@ class _Run:
         if self._by_chance(0.03, False):
             self._shard = new_shard(self._tape, self._job, self._saved, self.said)
         shard = self._shard
+        batches = {}
         for topic in (*shard.wanted(), *self._job.notices):
             log, start = self._logs[topic], shard.position(topic)
             size = self._random.choice((0, 1, 1 + len(log) // 5)) if self._random else len(log)
             stop = min(start + size, len(log))
-            shard.add(topic, Batch(start, stop, range(start, stop), log[start:stop]))
-        shard.note_ends({topic: len(log) for topic, log in self._logs.items()})
-        shard.work(dates)
+            batches[topic] = Batch(start, stop, range(start, stop), log[start:stop])
+        shard.work(batches, {topic: len(log) for topic, log in self._logs.items()}, dates)
         if not shard.catching_up and self._by_chance(0.6, True):
             yield from shard.drain()
             self.said = shard.progress([0, 0])

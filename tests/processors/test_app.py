@@ -53,7 +53,7 @@ def day():
     parts, whole = [[] for _ in range(PARTS)], Tape(partitions=3)
     for tape in tapes:
         raws = [
-            list(run) for _, run in groupby(tape.records, lambda r: tape.schemas.read(r[2])["raw_offset"])
+            list(run) for _, run in groupby(tape.records, lambda r: whole.schemas.read(r[2])["raw_offset"])
         ]
         for number, records in enumerate(raws):
             parts[number * PARTS // len(raws)] += records

@@ -12,9 +12,15 @@ def merge():
     return Merge({"master": Lane(0, {}), "quote": Lane(0, {}), "status": Lane(0, {}, ordered=False)})
 
 
-def deliver(merged, topic, *rows):
+def deliver(merged, topic, *rows, **ends):
     start = merged.lanes[topic].position
-    merged.add(topic, rows, range(start, start + len(rows)), start + len(rows))
+    merged.add(
+        topic,
+        rows,
+        range(start, start + len(rows)),
+        start + len(rows),
+        {"master": 10**6, "quote": 10**6} | ends,
+    )
 
 
 def released(merged):
@@ -23,9 +29,7 @@ def released(merged):
 
 def test_a_row_waits_for_the_ends_looked_up_after_it():
     merged = merge()
-    deliver(merged, "quote", Row(5))
-    assert released(merged) == []
-    merged.note_ends({"master": 1, "quote": 1})
+    deliver(merged, "quote", Row(5), master=1, quote=1)
     assert released(merged) == []
     assert merged.lanes["quote"].resume_at == 0
     deliver(merged, "master", Row(5))
@@ -44,8 +48,7 @@ def test_a_later_row_of_the_same_source_shows_that_nothing_earlier_comes():
 
 def test_a_notice_from_a_shard_that_is_ahead_vouches_for_nothing():
     merged = merge()
-    deliver(merged, "status", Row(100))
-    merged.note_ends({"master": 0, "quote": 0})
+    deliver(merged, "status", Row(100), master=0, quote=0)
     assert released(merged) == [("status", 100)]
     deliver(merged, "quote", Row(5))
     assert released(merged) == []
@@ -53,8 +56,7 @@ def test_a_notice_from_a_shard_that_is_ahead_vouches_for_nothing():
 
 def test_rows_that_were_applied_before_a_restart_are_skipped():
     merged = Merge({"quote": Lane(0, {"a": 2})})
-    deliver(merged, "quote", Row(1), Row(7, "b"), Row(2), Row(3))
-    merged.note_ends({"quote": 4})
+    deliver(merged, "quote", Row(1), Row(7, "b"), Row(2), Row(3), quote=4)
     assert released(merged) == [("quote", 3), ("quote", 7)]
 
 

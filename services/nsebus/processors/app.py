@@ -56,9 +56,7 @@ class Processor:
             return
         assigned, loop = set(self._app.consumer.assignment()), asyncio.get_running_loop()
         try:
-            self._app.fetch_next(
-                await loop.run_in_executor(self._thread, self._worker.step, assigned, batches)
-            )
+            await self._app.answer(loop.run_in_executor(self._thread, self._worker.step, assigned, batches))
         except Exception as error:  # Faust would only restart the agent, with a shard half changed
             self._failure = error
 

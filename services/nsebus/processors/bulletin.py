@@ -43,10 +43,10 @@ class Bulletin:
                 for source, date in Progress.unpack(message.value() or b"").dates.items():
                     self.dates[source] = max(date, self.dates.get(source, date))
 
-    def since(self, topic: str, start: int) -> Batch:
+    def since(self, topic: str, start: int) -> Batch | None:
         log = self._logs[self._bus.topic(topic)]
         first = bisect_left(log.offsets, start)
-        return Batch(start, max(start, log.stop), log.offsets[first:], log.values[first:])
+        return Batch(start, log.stop, log.offsets[first:], log.values[first:]) if log.stop > start else None
 
     def close(self) -> None:
         self._consumer.close()

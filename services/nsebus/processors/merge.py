@@ -48,6 +48,12 @@ class Lane:
         """Everything before this offset has been released."""
         return min((queue.offsets[0] for queue in self.queues.values() if queue.rows), default=self.position)
 
+    def promise(self, end: int, source: str, raw_offset: int) -> None:
+        if not self.ends or self.ends[-1][0] != end:
+            self.ends.append((end, {}))
+        proven = self.ends[-1][1]
+        proven[source] = max(raw_offset, proven.get(source, -1))
+
     def prove(self, raw_offsets: Mapping[str, int]) -> None:
         for source, raw_offset in raw_offsets.items():
             self.complete[source] = max(raw_offset, self.complete.get(source, -1))
@@ -58,9 +64,11 @@ class Merge:
         """Rows of one raw record are released in the order of `lanes`."""
         self.lanes = lanes
         self._ordered = {topic: lane for topic, lane in lanes.items() if lane.ordered}
-        self._arrived: dict[str, int] = {}
 
-    def add(self, topic: str, rows: Sequence[Row], offsets: Sequence[int], position: int) -> None:
+    def add(
+        self, topic: str, rows: Sequence[Row], offsets: Sequence[int], position: int, ends: Mapping[str, int]
+    ) -> None:
+        """`ends` must include open transactions, and have been looked up after the rows were fetched."""
         lane, start = self.lanes[topic], 0
         for source, grouped in groupby(rows, attrgetter("source")):
             run = list(grouped)
@@ -70,21 +78,10 @@ class Merge:
             lane.queues[source].offsets += offsets[fresh:stop]
             newest = max(map(_RAW_OFFSET, run))
             lane.prove({source: newest - 1})
-            stream = source if lane.ordered else _notices_of(source)
-            self._arrived[stream] = max(newest, self._arrived.get(stream, -1))
+            for name, other in self._ordered.items():
+                other.promise(ends[name], source if lane.ordered else _notices_of(source), newest)
             start = stop
         lane.position = position
-
-    @property
-    def needs_ends(self) -> bool:
-        return bool(self._arrived)
-
-    def note_ends(self, ends: Mapping[str, int]) -> None:
-        """They must include open transactions, and have been looked up since the last `add`."""
-        if self._arrived:
-            for topic, lane in self._ordered.items():
-                lane.ends.append((ends[topic], self._arrived))
-            self._arrived = {}
 
     def release(self) -> Iterator[tuple[str, list[Row]]]:
         """Runs of rows, each of one topic and one source."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections.abc import Awaitable
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +10,7 @@ import faust
 from aiokafka import TopicPartition
 from aiokafka.consumer.fetcher import PartitionRecords
 from aiokafka.errors import NoOffsetForPartitionError, OffsetOutOfRangeError
+from faust.app.base import BootStrategy
 from faust.tables import TableManager
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, ConsumerMessage
@@ -26,22 +28,29 @@ logging.getLogger(__name__).setLevel(logging.WARNING)
 PartitionRecords._consumer_record = lambda _self, _partition, record: record
 
 
+class _WithoutProducer(BootStrategy):
+    enable_kafka_producer = False  # it can neither be fenced nor commit with the state
+
+
 class App(faust.App):
     """Its agent gets each whole fetch as one event, even an empty one: Faust spends 200 microseconds on an
-    event. The agent then calls `fetch_next`, so positions come from the saved state, never from the group."""
+    event. The agent must `answer` each, so positions come from the saved state, never from the group."""
 
-    class BootStrategy(faust.App.BootStrategy):  # type: ignore[name-defined,misc]
-        enable_kafka_producer = False  # it can neither be fenced nor commit with the state
+    BootStrategy = _WithoutProducer
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, TableManager=_NoTables, **kwargs)
         self.wanted: dict[Partition, int] = {}
-        self.asked = asyncio.Event()
+        self.answered = asyncio.Event()
+        self.working = False
         self.failure: SetupError | None = None
 
-    def fetch_next(self, wanted: dict[Partition, int]) -> None:
-        self.wanted = wanted
-        self.asked.set()
+    async def answer(self, work: Awaitable[dict[Partition, int]]) -> None:
+        """Nothing is fetched until the work has given the partitions and offsets that it wants next."""
+        self.working = True
+        self.wanted = await work
+        self.working = False
+        self.answered.set()
 
     def _new_transport(self) -> Any:
         return _Transport(self.conf.broker_consumer, self)
@@ -50,7 +59,7 @@ class App(faust.App):
         """Nothing is kept on disk."""
 
 
-class Fetched(faust.Schema):
+class Fetched(faust.Schema):  # type: ignore[type-arg]
     """An event's value is the fetch itself; the shards read the Avro."""
 
     def loads_key(self, app: Any, message: Any, **options: Any) -> None:
@@ -116,9 +125,11 @@ class _Consumer(driver.Consumer):
         """`fetch` seeks."""
 
     async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
-        with suppress(TimeoutError):  # a rebalance may have dropped the event, and then nobody asks
-            await asyncio.wait_for(self.app.asked.wait(), _DROPPED_SECONDS)
-        self.app.asked.clear()
+        with suppress(TimeoutError):  # a rebalance may have dropped the event, and then nobody answers
+            await asyncio.wait_for(self.app.answered.wait(), _DROPPED_SECONDS)
+        self.app.answered.clear()
+        if self.app.working:
+            return {}
         try:
             batches = await self._thread.call_thread(self._thread.fetch, self.app.wanted)
         except OffsetOutOfRangeError as error:
@@ -128,6 +139,7 @@ class _Consumer(driver.Consumer):
                 "move with nsebus replay to a new prefix"
             )
             return {}
+        self.app.answered.clear()
         return {min(active_partitions): [batches]} if active_partitions else {}
 
     def _to_message(self, tp: TP, record: Any) -> ConsumerMessage:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
+import structlog
 from confluent_kafka import KafkaError, KafkaException, Message
 
 from nsebus.base import metrics
@@ -16,6 +17,9 @@ from nsebus.codec.rows import RowWriter
 from nsebus.processors.logic import Output, Parts
 from nsebus.processors.state import to_records
 
+log = structlog.get_logger(__name__)
+
+_LARGEST_BYTES = 990_000
 _TIMEOUT_SECONDS = 15
 _OPTIONS = {
     "transaction.timeout.ms": _TIMEOUT_SECONDS * 1000,
@@ -57,6 +61,9 @@ class Publisher:
                 continue
             name, writer = self._writers[topic]
             value = None if row is None else writer.write(row)
+            if value and len(value) > _LARGEST_BYTES:  # trying again would stop the shard for good
+                log.error("too large for Kafka, and left out", topic=topic, key=key, bytes=len(value))
+                continue
             try:
                 produce(name, value, key, partition)
             except BufferError:

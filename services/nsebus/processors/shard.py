@@ -1,6 +1,7 @@
 """One partition's work, with no I/O: records in, derived records and saved state out."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import structlog
@@ -17,6 +18,7 @@ from nsebus.processors.state import pack, unpack
 log = structlog.get_logger(__name__)
 
 _INPUTS = "inputs"
+_PIECE_ROWS = 256
 
 
 class Batch(NamedTuple):
@@ -26,6 +28,13 @@ class Batch(NamedTuple):
     stop: int
     offsets: Sequence[int]
     values: Sequence[bytes]
+
+    def pieces(self, size: int) -> Iterator["Batch"]:
+        """At least one, since even an empty batch moves the position."""
+        bounds = [self.start, *self.offsets[size::size], self.stop]
+        for number, (start, stop) in enumerate(pairwise(bounds)):
+            part = slice(number * size, (number + 1) * size)
+            yield Batch(start, stop, self.offsets[part], self.values[part])
 
 
 class Shard:
@@ -46,7 +55,7 @@ class Shard:
             for product in job.inputs
         }
         self._readers: dict[tuple[str, bytes], Callable[[bytes], Row]] = {}
-        self._published = published.applied
+        self._published = published
         self.unsaved_rows = 0
 
     def position(self, topic: str) -> int:
@@ -55,34 +64,28 @@ class Shard:
     def wanted(self) -> dict[str, int]:
         return {topic: at for merge in self._merges.values() for topic, at in merge.wanted().items()}
 
-    def add(self, topic: str, batch: Batch) -> None:
-        """Ignores a batch that does not start where the last one stopped."""
-        if batch.start == self.position(topic):
-            self._merges[_product(topic)].add(topic, *self._read(topic, batch), batch.stop)
-
-    @property
-    def needs_ends(self) -> bool:
-        return any(merge.needs_ends for merge in self._merges.values())
-
-    def note_ends(self, ends: Mapping[str, int]) -> None:
-        for merge in self._merges.values():
-            merge.note_ends(ends)
-
-    def work(self, dates: Mapping[str, int]) -> None:
-        """`dates` are the newest that any shard has seen."""
-        for merge in self._merges.values():
-            for topic, rows in merge.release():
-                self._logic.apply(topic, rows)
-                self.unsaved_rows += len(rows)
+    def work(self, batches: Mapping[str, Batch], ends: Mapping[str, int], dates: Mapping[str, int]) -> None:
+        """`ends` were looked up after the fetch. `dates` are the newest that any shard has seen."""
+        # The largest goes last, so that its rows need not wait, and are used while they are in the cache.
+        for topic, batch in sorted(batches.items(), key=lambda item: len(item[1].values)):
+            if batch.start != self.position(topic):  # fetched before this shard was loaded, or twice
+                continue
+            merge = self._merges[_product(topic)]
+            for piece in batch.pieces(_PIECE_ROWS):
+                merge.add(topic, *self._read(topic, piece), piece.stop, ends)
+                for released, rows in merge.release():
+                    self._logic.apply(released, rows)
+                    self.unsaved_rows += len(rows)
         if not self.catching_up:
+            self._logic.learn_dates(self._published.dates)
             self._logic.learn_dates(dates)
-        elif not _any_beyond(self._applied(), self._published):
+        elif not _any_beyond(self._applied(), self._published.applied):
             for _already_published in self._logic.drain():
                 pass
 
     @property
     def catching_up(self) -> bool:
-        return _any_beyond(self._published, self._applied())
+        return _any_beyond(self._published.applied, self._applied())
 
     def drain(self) -> Iterator[Output]:
         return self._logic.drain()

@@ -36,24 +36,33 @@ class Tenure:
         self._monotonic = monotonic
         self._publish_at, self._save_at = monotonic(), monotonic() + SAVE_SECONDS
 
-    def publish_if_due(self) -> None:
-        now = self._monotonic()
-        if now >= self._publish_at:
-            self.publish(save=now >= self._save_at or self.shard.unsaved_rows >= self._save_rows)
+    def publish_if_due(self) -> bool:
+        """True if all that it has applied is now published."""
+        return self._monotonic() >= self._publish_at and self.publish()
 
-    def publish(self, *, save: bool) -> None:
+    def publish(self) -> bool:
         if self.shard.catching_up:
-            return
+            return False
         outputs, reached = self.shard.drain(), self.shard.progress(self._said.state)
         first = list(islice(outputs, 1))
-        save = save and reached.positions != self._saved_positions
-        if not (first or save or reached != self._said):
-            return
-        self._publisher.begin()
-        sent = self._publisher.send(chain(first, outputs))
-        self._publish_at = self._monotonic() + (PUBLISH_SECONDS if sent else _PROGRESS_SECONDS)
-        if save:
-            reached.state = self._publisher.save(self.shard.save())
-            self._saved_positions, self._save_at = reached.positions, self._monotonic() + SAVE_SECONDS
-        self._publisher.commit(reached)
-        self._said = reached
+        if first or reached != self._said:
+            self._publisher.begin()
+            sent = self._publisher.send(chain(first, outputs))
+            self._publish_at = self._monotonic() + (PUBLISH_SECONDS if sent else _PROGRESS_SECONDS)
+            self._publisher.commit(reached)
+            self._said = reached
+        return True
+
+    @property
+    def needs_saving(self) -> bool:
+        return self._monotonic() >= self._save_at or self.shard.unsaved_rows >= self._save_rows
+
+    def save(self) -> None:
+        """Only straight after publishing. It has a transaction of its own, so that no bar waits for it."""
+        if self._said.positions != self._saved_positions:
+            parts = self.shard.save()
+            self._publisher.begin()
+            self._said.state = self._publisher.save(parts)
+            self._publisher.commit(self._said)
+            self._saved_positions = self._said.positions
+        self._save_at = self._monotonic() + SAVE_SECONDS

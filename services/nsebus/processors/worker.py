@@ -22,6 +22,8 @@ from nsebus.processors.tenure import Tenure
 log = structlog.get_logger(__name__)
 
 _ENDS_SECONDS = 1
+_BETWEEN_SAVES_SECONDS = 0.5
+"""Shards fall due together, and saving them all at once would hold up the bars."""
 _RETRY_SECONDS = 3
 """Long enough for a fenced processor to hear that it has lost the shard, and so not take it back."""
 _REFUSALS = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED)
@@ -33,7 +35,8 @@ class Worker:
         self._writers = derived_writers(bus)
         self._bulletin = Bulletin(bus)
         self._tenures: dict[ShardId, Tenure] = {}
-        self._retry_at = self._ends_at = 0.0
+        self._ends: dict[Partition, int] = {}
+        self._retry_at = self._ends_at = self._save_at = 0.0
 
     def step(
         self, assigned: Collection[Partition], batches: Mapping[Partition, Batch]
@@ -54,7 +57,8 @@ class Worker:
         """Saves, so that the next owner has nothing to read again."""
         for id_, tenure in self._tenures.items():
             try:
-                tenure.publish(save=True)
+                if tenure.publish():
+                    tenure.save()
             except (KafkaException, UnavailableError) as error:
                 log.warning("left unsaved", shard=str(id_), why=str(error))
         self._bulletin.close()
@@ -71,39 +75,40 @@ class Worker:
             with ThreadPoolExecutor(max_workers=9) as pool:  # each mostly waits for the broker
                 taken = pool.map(lambda id_: Tenure(bus, id_, self._writers, self._monotonic), new)
                 self._tenures.update(zip(new, taken, strict=True))
+            self._ends_at = 0
             log.info("owns", shards=list(map(str, mine)))
         return True
 
-    def _work(self, batches: Mapping[Partition, Batch]) -> None:
+    def _work(self, fetched: Mapping[Partition, Batch]) -> None:
         self._bulletin.listen()
+        batches = {id_: self._batches_of(id_, fetched) for id_ in self._tenures}
+        moved = any(batches.values())
+        if moved or self._monotonic() >= self._ends_at:
+            latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
+            self._ends = offsets(self._bus, input_partitions(self._bus, self._tenures), latest)
+            self._ends_at = self._monotonic() + _ENDS_SECONDS
+        lag = 0
         for id_, tenure in self._tenures.items():
-            for topic in id_.job.topics:
-                if batch := batches.get(id_.partition(self._bus, topic)):
-                    tenure.shard.add(topic, batch)
-                    metrics.PROCESSED.labels(topic).inc(len(batch.values))
-            for topic in id_.job.notices:
-                tenure.shard.add(topic, self._bulletin.since(topic, tenure.shard.position(topic)))
-        if self._monotonic() >= self._ends_at or any(
-            each.shard.needs_ends for each in self._tenures.values()
-        ):
-            lag = self._look_up_ends()
-            metrics.PROCESSOR_LAG.set(lag)
-            if batches or not lag:
-                self._life.progress()
-        for tenure in self._tenures.values():
-            tenure.shard.work(self._bulletin.dates)
-            tenure.publish_if_due()
+            ends = {topic: self._ends[id_.partition(self._bus, topic)] for topic in id_.job.all_topics}
+            tenure.shard.work(batches[id_], ends, self._bulletin.dates)
+            if tenure.publish_if_due() and tenure.needs_saving and self._monotonic() >= self._save_at:
+                tenure.save()
+                self._save_at = self._monotonic() + _BETWEEN_SAVES_SECONDS
+            lag += sum(max(0, end - tenure.shard.position(topic)) for topic, end in ends.items())
+        metrics.PROCESSOR_LAG.set(lag)
+        if moved or not lag:
+            self._life.progress()
 
-    def _look_up_ends(self) -> int:
-        """Tells the shards, and gives how far they are from them."""
-        latest, lag = OffsetSpec.latest(), 0  # type: ignore[no-untyped-call]
-        ends = offsets(self._bus, input_partitions(self._bus, self._tenures), latest)
-        for id_, tenure in self._tenures.items():
-            own = {topic: ends[id_.partition(self._bus, topic)] for topic in id_.job.topics}
-            tenure.shard.note_ends(own)
-            lag += sum(max(0, end - tenure.shard.position(topic)) for topic, end in own.items())
-        self._ends_at = self._monotonic() + _ENDS_SECONDS
-        return lag
+    def _batches_of(self, id_: ShardId, fetched: Mapping[Partition, Batch]) -> dict[str, Batch]:
+        batches = {}
+        for topic in id_.job.topics:
+            if batch := fetched.get(id_.partition(self._bus, topic)):
+                batches[topic] = batch
+                metrics.PROCESSED.labels(topic).inc(len(batch.values))
+        for topic in id_.job.notices:
+            if batch := self._bulletin.since(topic, self._tenures[id_].shard.position(topic)):
+                batches[topic] = batch
+        return batches
 
     def _give_up(self, error: Exception) -> None:
         """What is in memory may be ahead of what was committed, so every shard is loaded afresh."""

@@ -22,7 +22,8 @@ with marked as (
     select instrument, n, gaps > lag(gaps, 1, 0) over w as gap,
         least(greatest(max(stamp - $lookback) over w, $open), $close - 1) as moment,
         quantity - highest as volume, turnover - lag(turnover, 1, 0) over w as turnover,
-        if(row_number() over w = 1, day_open, coalesce(i_open, last)) as first, coalesce(i_close, last) as final,
+        if(row_number() over w = 1, day_open, coalesce(i_open, last)) as first,
+        coalesce(i_close, last) as final,
         greatest(i_high, if(day_high is distinct from lag(day_high) over w, day_high, null)) as top,
         least(i_low, if(day_low is distinct from lag(day_low) over w, day_low, null)) as bottom
     from marked where quantity is null or quantity > highest window w as (partition by instrument order by n)
@@ -58,9 +59,8 @@ def load(quotes, path):
             print(*("" if cell is None else cell for cell in cells), sep=",", file=file)
     database = duckdb.connect()
     prices = ", ".join(f"{name} decimal(25, 4)" for name in COLUMNS)
-    database.execute(
-        f"create table quotes (n int, instrument text, market text, stamp long, gaps int, quantity long, {prices})"
-    )
+    others = "n int, instrument text, market text, stamp long, gaps int, quantity long"
+    database.execute(f"create table quotes ({others}, {prices})")
     database.execute("copy quotes from ? (header false)", [str(path)])
     return database
 

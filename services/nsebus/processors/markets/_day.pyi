@@ -1,4 +1,4 @@
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 from typing import Any
 
 from nsebus.processors.logic import Output
@@ -18,7 +18,7 @@ class Day:
     def review(self) -> None:
         """Has the next `drain` look at every bar, since the market's phase has changed."""
 
-    def drain(self, phase: Phase) -> list[Output]: ...
+    def drain(self, phase: Phase) -> Iterator[Output]: ...
     def save(self) -> dict[str, Any]: ...
     @staticmethod
     def restore(source: str, trade_date: int, saved: dict[str, Any]) -> Day: ...

@@ -130,12 +130,10 @@ cdef class Day:
                 for bar in series.bars:
                     if self.is_closed(series, bar, shut) != bar.closed:
                         changed[bar] = series
-        outputs = []
         for bar, series in changed.items():
             bar.closed = self.is_closed(series, bar, shut)
             if bar.length or self.plan.daily:
-                outputs.append(self.output(series, bar, phase.reopenings))
-        return outputs
+                yield self.output(series, bar, phase.reopenings)
 
     cdef bint is_closed(self, Series series, Bar bar, bint* shut) noexcept:
         """If it is not, this also notes when to look again."""

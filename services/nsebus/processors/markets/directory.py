@@ -91,7 +91,7 @@ class Directory:
         for instrument in quoted:
             entry, row = self._entries.get(instrument), None
             if entry and entry.quote and not entry.deleted:
-                row = (*entry.quote[PUBLISHED], entry.quote_version)
+                row = (*entry.quote[:PUBLISHED], entry.quote_version)
             yield LATEST.name, f"{self._source}|{instrument}", row
 
     def save(self) -> dict[str, Any]:
@@ -132,5 +132,5 @@ def _is_newer(quote: Quote, rival: Quote) -> bool:
 def _instrument(entry: _Entry) -> tuple[Any, ...]:
     listings = entry.listings()
     older, newer = listings[0], listings[-1]
-    facts = (old if new is None else new for old, new in zip(older[FACTS], newer[FACTS], strict=True))
+    facts = (old if new is None else new for old, new in zip(older[FACTS:], newer[FACTS:], strict=True))
     return (newer.source, newer.trade_date, newer.instrument, *facts, entry.listing_version)

@@ -50,7 +50,7 @@ class Quote(NamedTuple):
 
 
 IDENTITY = slice(Quote._fields.index("symbol"), Quote._fields.index("ts_event"))
-PUBLISHED = slice(Quote._fields.index("market_type"))
+PUBLISHED = Quote._fields.index("market_type")
 
 
 class Interest(NamedTuple):
@@ -114,7 +114,7 @@ class Listing(NamedTuple):
     maturity_date: int | None
 
 
-FACTS = slice(Listing._fields.index("symbol"), None)
+FACTS = Listing._fields.index("symbol")
 
 _SHAPES: dict[str, Any] = {
     "quote": Quote,

@@ -1,0 +1,93 @@
+import json
+from datetime import date, timedelta
+from pathlib import Path
+from random import Random
+
+import pytest
+
+from nsebus.base.errors import SetupError
+from nsebus.bus.derived.internal import CORPORATE, MARKETS
+from nsebus.bus.progress import Progress
+from nsebus.processors.shard import Batch
+from nsebus.processors.state import CHUNK_BYTES, MANIFEST, from_records, to_records
+from tests.processors.support import DAY, Tape, new_shard
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "processors"
+FILING = {"symbol": "ACME", "as_on_date": date(2024, 9, 30)}
+
+
+def before_the_save():
+    """What the fixtures were saved after."""
+    tape = Tape().contract("fo.contract", token=7).quote("10:00", 5, 1, trade_date=DAY - timedelta(3))
+    tape.status("OPEN").quote("09:15:10", 100, 10, total_turnover=1000).interest("09:15:20", 40)
+    tape.quote("09:16:10", 104, 15, total_turnover=1520)
+    tape.add("corporate.v2.summary", category="6", shares=600, **FILING)
+    return tape.add("corporate.result", result_id=1, symbol="ACME", net_profit=9)
+
+
+def feed(shard, job, tape):
+    """Gives what it then publishes, by topic."""
+    logs = {topic: [value for name, _, value in tape.records if name == topic] for topic in job.all_topics}
+    batches = {}
+    for topic, log in logs.items():
+        start = shard.position(topic)
+        batches[topic] = Batch(start, len(log), range(start, len(log)), log[start:])
+    shard.work(batches, {topic: len(log) for topic, log in logs.items()}, {})
+    return sorted(shard.drain(), key=lambda output: output[:2])
+
+
+@pytest.mark.parametrize("job", [MARKETS, CORPORATE], ids=lambda job: job.name)
+def test_state_in_format_1_carries_on_as_if_never_saved(job):
+    folder, tape = FIXTURES / f"{job.name}-v1", before_the_save()
+    saved = from_records({name: (folder / name).read_bytes() for name in ("0", MANIFEST)})
+    restored = new_shard(tape, job, saved, Progress.unpack((folder / "progress").read_bytes()))
+    unbroken = new_shard(tape, job)
+    feed(unbroken, job, tape)
+    tape.quote("09:16:30", 99, 18, total_turnover=1817).interest("09:15:50", 45)
+    tape.contract("fo.contract-change", change="MODIFIED", lot_size=175)
+    tape.contract("fo.eod", close_price=6, trade_date=DAY - timedelta(3))
+    tape.add("corporate.v2.summary", category="7", shares=400, **FILING).add("corporate.segment", result_id=1)
+    assert not restored.catching_up
+    assert feed(restored, job, tape) == feed(unbroken, job, tape) != []
+
+
+def test_large_state_goes_in_chunks_and_comes_back():
+    parts = {"small": b"abc", "large": Random(1).randbytes(2 * CHUNK_BYTES)}
+    records = dict(to_records(parts))
+    assert list(records) == ["0", "1", "2", MANIFEST]
+    assert from_records(records) == parts
+
+
+@pytest.mark.parametrize(
+    "harm", [lambda r: r.pop("0"), lambda r: r.pop(MANIFEST), lambda r: r.update({"0": b"x"})]
+)
+def test_damaged_state_is_refused(harm):
+    records = dict(to_records({"part": b"abc"}))
+    harm(records)
+    with pytest.raises(SetupError, match="damaged"):
+        from_records(records)
+
+
+def test_newer_formats_are_refused():
+    newer = json.dumps({"version": 2}).encode()
+    with pytest.raises(SetupError, match="upgrade"):
+        from_records({MANIFEST: newer})
+    with pytest.raises(SetupError, match="upgrade"):
+        Progress.unpack(newer)
+
+
+def test_input_that_is_read_again_publishes_nothing():
+    tape = before_the_save()
+    first = new_shard(tape, MARKETS)
+    assert feed(first, MARKETS, tape)
+    second = new_shard(tape, MARKETS, said=first.progress([0, 0]))
+    shorter = Tape()
+    shorter.records = tape.records[:5]
+    assert feed(second, MARKETS, shorter) == []
+    assert second.catching_up
+
+
+def test_a_record_that_is_not_avro_is_skipped():
+    tape = Tape().quote("10:00", 100, 1)
+    tape.records += [("fo.quote", 0, b""), ("fo.quote", 0, b"junk"), ("fo.quote", 0, tape.records[0][2][:20])]
+    assert tape.quote("10:00", 101, 2).derive().of("bars.1m", "close", "volume") == [(101, 2)]
