@@ -165,3 +165,10 @@ def test_shards_that_stopped_at_different_slices_of_a_file_each_go_on_from_their
         assert all(checkpoint.position.slices for checkpoint, _ in stops.values())
         _, rest = run({shard: checkpoint for shard, (checkpoint, _) in stops.items()})
         assert rest == {shard: whole[shard][done:] for shard, (_, done) in stops.items()}
+
+
+def test_a_file_taken_early_is_completed_by_its_own_longer_copy_only():
+    copies = [mkt(1), mkt(1, traded=2) + mkt(9), mkt(1) + mkt(2), mkt(1) + mkt(2)]
+    raws = [*master("A", [1]), *master("A", [1, 2]), *(r for copy in copies for r in file("1.mkt", copy))]
+    decoded = Decoded(raws)
+    assert decoded.of("snapshot.security", "token") == decoded.of("snapshot.quote", "token") == [1, 2]

@@ -99,3 +99,11 @@ def test_a_file_is_a_repeat_by_name_and_content():
     copies = [(NAME, "CO,N"), (NAME, "CO,N"), (NAME, "CC,N"), ("USER_11112024_153100.csv", "CO,N")]
     decoded = Decoded(r for name, row in copies for r in file(name, row.encode(), feed="stockwise"))
     assert decoded.of("stockwise.market-status", "status") == ["OPEN", "CLOSED", "OPEN"]
+
+
+@pytest.mark.parametrize("cut", [0, 1, 9], ids=["before a line end", "after one", "in mid-row"])
+def test_a_file_that_comes_again_with_more_publishes_no_row_twice(cut):
+    copies = [ORIGINAL[: ORIGINAL.index("\n") + cut], ORIGINAL]
+    decoded = Decoded(r for copy in copies for r in file(NAME, copy.encode(), feed="stockwise"))
+    published = [topic for topic, _ in decoded.records if topic != "dead-letter"]
+    assert published == [topic for topic, _ in decode(ORIGINAL).records]

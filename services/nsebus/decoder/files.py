@@ -1,6 +1,7 @@
 """Puts a file together from its chunks."""
 
 import hashlib
+import zlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ Recall = Callable[[Sequence[int]], list[bytes]]
 
 SLICE_BYTES = 256 << 10
 """A transaction may end after each slice. Checkpoints count slices, so this is part of their format."""
-_UNFINISHED_KEPT = 16
+_UNFINISHED_KEPT = _RECENT_KEPT = 16
 
 
 class File(NamedTuple):
@@ -53,3 +54,15 @@ def is_repeat(day: Day, file: File) -> bool:
         return True
     day.files.append(fingerprint)
     return False
+
+
+def published_start(day: Day, name: str, data: bytes) -> int:
+    """How much of the data was published already, from a copy that was taken while it was being written."""
+    length, crc = day.recent_files.get(name.lower(), (0, 0))
+    return length if length <= len(data) and zlib.crc32(memoryview(data)[:length]) == crc else 0
+
+
+def remember_published(day: Day, name: str, data: bytes | memoryview) -> None:
+    day.recent_files[name.lower()] = len(data), zlib.crc32(data)
+    if len(day.recent_files) > _RECENT_KEPT:
+        del day.recent_files[next(iter(day.recent_files))]

@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterator
 
 from nsebus.base.errors import DataError
 from nsebus.codec.programs import Program
-from nsebus.decoder.files import SLICE_BYTES
+from nsebus.decoder.files import SLICE_BYTES, published_start, remember_published
 from nsebus.decoder.outlet import Outlet
+from nsebus.decoder.state import Day
 
 
 def decode_lines(
     outlet: Outlet,
+    day: Day,
     file_name: str,
     text: bytes,
     programs: dict[int, Program],
@@ -17,10 +19,13 @@ def decode_lines(
     plain: Callable[[str, int], None],
 ) -> Iterator[None]:
     """`text` is UTF-8 with LF line ends. `plain` gets a line and where it starts. Yields after each slice."""
+    start = published_start(day, file_name, text)
+    if text[start : start + 1] not in b"\n":  # the earlier copy may have ended in mid-line
+        start = text.rfind(b"\n", 0, start) + 1
+    remember_published(day, file_name, text)
     if not text.endswith(b"\n"):
         text += b"\n"
-    start = counted_to = 0
-    line_number = 1
+    counted_to, line_number = 0, 1
     while start < len(text):
         stop = min(start + SLICE_BYTES, len(text))
         while start < stop:

@@ -11,7 +11,7 @@ from nsebus.codec import snapshot_records
 from nsebus.codec.plain import cut
 from nsebus.codec.programs import Program
 from nsebus.codec.sequences import Arrival
-from nsebus.decoder.files import SLICE_BYTES, File, is_repeat
+from nsebus.decoder.files import SLICE_BYTES, File, is_repeat, published_start, remember_published
 from nsebus.decoder.lines import decode_lines
 from nsebus.decoder.masters import Masters
 from nsebus.decoder.outlet import Outlet
@@ -40,41 +40,39 @@ class SnapshotDecoder:
 
     def decode(self, day: Day, receipt: Receipt, name: FileName, file: File, data: bytes) -> Iterator[None]:
         outlet = self._outlet
-        end = len(data) if name.kind == BHAVCOPY else snapshot_records.whole_size(data)
-        if name.kind in (MASTER, BHAVCOPY):
-            outlet.number(None)
-            start = None if is_repeat(day, file) else 0
-        else:
-            start = self._admit(day, name, data, is_whole=end == len(data))
+        outlet.number(None)
+        if name.kind == BHAVCOPY:
+            if is_repeat(day, file):
+                outlet.count("set aside", "repeat")
+            else:
+                text = decode_document(data).encode()
+                yield from decode_lines(outlet, day, file.name, text, self._bhavcopy, "", self._decode_line)
+            return
+        end, start = snapshot_records.whole_size(data), published_start(day, file.name, data)
         if name.kind == MASTER and end and (end == len(data) or not self._masters.has(receipt.trade_date)):
             self._masters.remember(receipt, file)
-        if start is None:
+        is_new = not is_repeat(day, file) if name.kind == MASTER else self._admit(day, name, end == len(data))
+        if not is_new and not 0 < start < end:
             outlet.count("set aside", "repeat")
-        elif name.kind == BHAVCOPY:
-            text = decode_document(data).encode()
-            yield from decode_lines(outlet, file.name, text, self._bhavcopy, "", self._decode_line)
-        else:
-            names = {} if name.kind == MASTER else self._masters.names_for(receipt)
-            yield from self._decode_records(name.kind, file.name, data, start, end, names)
-            if end < len(data):
-                cut_off = DataError(Reason.TRUNCATED, f"the file holds no whole record from byte {end} on")
-                outlet.dead_letter(cut_off, data[end:], file=file.name)
+            return
+        remember_published(day, file.name, memoryview(data)[:end])
+        if name.kind != MASTER:
+            start = max(start, _after_cut_copies(day, name, data, is_whole=end == len(data)))
+        names = {} if name.kind == MASTER else self._masters.names_for(receipt)
+        yield from self._decode_records(name.kind, file.name, data, start, end, names)
+        if end < len(data):
+            cut_off = DataError(Reason.TRUNCATED, f"the file holds no whole record from byte {end} on")
+            outlet.dead_letter(cut_off, data[end:], file=file.name)
 
-    def _admit(self, day: Day, name: FileName, data: bytes, *, is_whole: bool) -> int | None:
-        """Where to start in the file, or None for a repeat. A cut file leaves its number missing."""
-        stream, key = day.stream(name.kind), f"{name.number}.{name.kind}"
-        arrival, published = Arrival(name.number), day.cut_files.get(key, 0)
-        if name.number and stream.runs[0].has_seen(arrival):
-            return None
+    def _admit(self, day: Day, name: FileName, is_whole: bool) -> bool:
+        """False for a number that was seen. A cut file leaves its number missing."""
+        stream, arrival = day.stream(name.kind), Arrival(name.number)
+        is_new = name.number == 0 or not stream.runs[0].has_seen(arrival)
         late = 0 < name.number < stream.runs[0].high
-        if not is_whole:
-            known = _layouts(name.kind, False)
-            records = sum((code, length) in known for _, code, length in snapshot_records.walk(data))
-            day.cut_files[key] = max(published, records)
-        elif name.number:
+        if is_whole and name.number:
             self._outlet.report_gaps(name.kind, stream.admit(arrival))
         self._outlet.number(name.number, late, stream.gaps)
-        return snapshot_records.start_of(data, published)
+        return is_new
 
     def _decode_records(
         self, kind: str, file_name: str, data: bytes, start: int, end: int, names: dict[int, bytes]
@@ -139,3 +137,14 @@ class SnapshotDecoder:
                 Reason.TOO_LONG, f"{found}; {self._outlet.decode_longer_setting} decodes its start"
             )
         self._outlet.publish(BHAVCOPY, snapshot.EOD, cut(snapshot.EOD, columns.ljust(size)))
+
+
+def _after_cut_copies(day: Day, name: FileName, data: bytes, *, is_whole: bool) -> int:
+    """Where to start. It goes by records, since a cut copy may have been the other server's."""
+    key = f"{name.number}.{name.kind}"
+    published = day.cut_files.get(key, 0)
+    if not is_whole:
+        known = _layouts(name.kind, False)
+        records = sum((code, length) in known for _, code, length in snapshot_records.walk(data))
+        day.cut_files[key] = max(published, records)
+    return snapshot_records.start_of(data, published)

@@ -39,7 +39,9 @@ class StockwiseDecoder:
 
         # In a file with decimal commas, 1.234 is not what the transcoder would take it for.
         programs = {} if dialect.decimal_mark == "," else self._programs
-        yield from decode_lines(self._outlet, file.name, text.encode(), programs, dialect.separator, plain)
+        yield from decode_lines(
+            self._outlet, day, file.name, text.encode(), programs, dialect.separator, plain
+        )
 
     def _decode_row(self, cells: list[str], dialect: sheets.Dialect) -> None:
         code = sheets.bare(cells[0]).upper()

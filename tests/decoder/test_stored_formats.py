@@ -1,0 +1,82 @@
+"""What version 1 stored must always open. Never edit these fixtures; add a folder for a new version."""
+
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+from confluent_kafka.cimpl import NewTopic
+
+from nsebus.base.errors import SetupError
+from nsebus.base.settings import Settings, Source, parse_settings
+from nsebus.bus.checkpoints import Checkpoint
+from nsebus.bus.cluster import Bus
+from nsebus.bus.provision import check_manifest
+from nsebus.bus.raw import unpack_receipt
+from nsebus.bus.schema_ids import Schemas
+from nsebus.decoder.core import Core
+from nsebus.decoder.state import SourceState
+from nsebus.operations.inputs.plan import Plan
+from tests.decoder.test_snapshot import master, mkt
+from tests.support.feeds import DAY, TS_RECV, Decoded, batch, file, quote
+
+V1 = Path(__file__).parents[1] / "fixtures" / "decoder-v1"
+SCHEMAS = Schemas(Settings())
+
+
+def resume(source, raws):
+    checkpoint = Checkpoint.unpack((V1 / f"{source}.checkpoint").read_bytes())
+    assert checkpoint.position == (2, 0)
+    core = Core(
+        Settings(), source, SCHEMAS, lambda _: [master("TCS")[0].data], SourceState.load(checkpoint.state)
+    )
+    for raw in raws:
+        list(core.decode(raw))
+    return [SCHEMAS.read(value) for topic, value, _, _ in core.outlet.outputs if topic.endswith("quote")]
+
+
+def test_a_checkpoint_remembers_its_numbers():
+    quotes = resume("fo", [batch(*map(quote, range(1, 7)))])
+    assert [(q["sequence"], q["late"], q["gaps"]) for q in quotes] == [
+        (3, True, 1),
+        (4, True, 1),
+        (6, False, 1),
+    ]
+
+
+def test_a_checkpoint_remembers_its_master():
+    quotes = resume("snapshot", [*file("1.mkt", mkt()), *file("2.mkt", mkt())])
+    assert [(q["sequence"], q["instrument"]) for q in quotes] == [(2, "TCS-EQ")]
+
+
+def test_a_raw_header_a_record_and_a_capture():
+    receipt = unpack_receipt((V1 / "raw-header.json").read_bytes())
+    assert (*receipt[:4], receipt.chunk.name, receipt.chunk.total) == (
+        "snapshot",
+        DAY,
+        TS_RECV,
+        "a",
+        "1.mkt",
+        1,
+    )
+    record = SCHEMAS.read((V1 / "quote.avro-record").read_bytes())
+    assert (record["instrument"], record["last_price"]) == ("TCS-EQ", Decimal("0.01"))
+    capture = Plan([V1 / "capture.bin"], Source(feed="fo"), None, 1 << 20, print)
+    assert Decoded(capture.raws()).of("fo.quote", "sequence", "trade_date") == [(1, DAY), (2, DAY)]
+
+
+def test_a_manifest(bus):
+    other = Bus(parse_settings({"prefix": bus.topic("old"), "partitions": 8, "kafka": bus.settings.kafka}))
+    topic = other.topic("internal.manifest")
+    bus.admin.create_topics([NewTopic(topic, 1)])[topic].result()
+    producer = bus.producer()
+    producer.produce(topic, (V1 / "manifest.json").read_bytes())
+    producer.flush()
+    with pytest.raises(SetupError, match=r"partitions = 3, not 8.*replay"):
+        check_manifest(other)
+
+
+def test_newer_formats_are_refused():
+    with pytest.raises(SetupError, match="upgrade"):
+        Checkpoint.unpack(b"\x02")
+    with pytest.raises(SetupError, match="upgrade"):
+        unpack_receipt(b'{"version": 2}')
