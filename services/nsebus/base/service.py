@@ -50,7 +50,8 @@ def running(service: str, monitor: Monitor) -> Iterator[Life]:
     configure_logs(service)
     life = Life(monitor.stall_seconds)
     for stop in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(stop, lambda *_: life.stopping.set())
+        # From a thread, since the signal may land while the main thread holds the event's lock.
+        signal.signal(stop, lambda *_: threading.Thread(target=life.stopping.set).start())
     threading.Thread(target=_end_if_stuck, args=(life,), daemon=True).start()
     metrics.HEALTHY.labels(service).set_function(lambda: life.problem is None)
     with serve_monitor(life, monitor) as port:
