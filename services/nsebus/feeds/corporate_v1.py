@@ -57,7 +57,7 @@ MESSAGES = {
     1016: _row(
         "holding-total",
         "The filing's own totals of its categories",
-        *(Group(name, "Holding", doc, _HOLDING) for name, doc in _TOTALS.items()),
+        *(Group(name, "Subtotal", doc, _HOLDING) for name, doc in _TOTALS.items()),
     ),
     1017: _row("promoter-total", "The total of the named promoters", _SHARES, _PCT),
     1018: _row("public-total", "The total of the named public holders", _SHARES, _PCT),

@@ -2,6 +2,7 @@
 
 import struct
 from dataclasses import replace
+from functools import cache
 
 from nsebus.feeds import fields as f
 from nsebus.feeds.fields import count, price
@@ -180,6 +181,7 @@ def in_ten_thousandths(index: Layout) -> Layout:
     return index.altered(**{name: {"kind": Kind.TEN_THOUSANDTHS} for name in values if name != "change_pct"})
 
 
+@cache
 def records(auction_market: str) -> dict[tuple[int, int], Layout]:
     """Every known record, by transcode and length."""
     vintages = {

@@ -42,7 +42,7 @@ class SpecialSession(Hours):
     mock: bool = False
     """A mock day is decoded, and feeds no derived topic."""
     sources: tuple[str, ...] = ()
-    """The sources that it holds for. The default is those of the three markets."""
+    """The sources that the hours hold for. The default is those of the three markets."""
 
 
 class Calendar(Section):

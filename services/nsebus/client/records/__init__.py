@@ -27,7 +27,7 @@ CLASSES: dict[str, tuple[Any, dict[str, Any]]] = {
     "corporate.v1.dr": (corporate_v1.Dr, {}),
     "corporate.v1.dr-holder": (corporate_v1.DrHolder, {}),
     "corporate.v1.other-holder": (corporate_v1.OtherHolder, {}),
-    "corporate.v1.holding-total": (corporate_v1.HoldingTotal, {"Holding": corporate_v1.HoldingPart}),
+    "corporate.v1.holding-total": (corporate_v1.HoldingTotal, {"Subtotal": corporate_v1.SubtotalPart}),
     "corporate.v1.promoter-total": (corporate_v1.PromoterTotal, {}),
     "corporate.v1.public-total": (corporate_v1.PublicTotal, {}),
     "corporate.v1.locked-in-total": (corporate_v1.LockedInTotal, {}),

@@ -271,7 +271,7 @@ class OtherHolder(NamedTuple):
     """Their part of all shares (percent)."""
 
 
-class HoldingPart(NamedTuple):
+class SubtotalPart(NamedTuple):
     holders: int
     """Shareholders."""
     shares: int
@@ -311,23 +311,23 @@ class HoldingTotal(NamedTuple):
     """The company's name."""
     as_on_date: dt.date | None
     """The day that the filing describes."""
-    promoter_indian: HoldingPart
+    promoter_indian: SubtotalPart
     """Indian promoters (A1)."""
-    promoter_foreign: HoldingPart
+    promoter_foreign: SubtotalPart
     """Foreign promoters (A2)."""
-    promoter: HoldingPart
+    promoter: SubtotalPart
     """All promoters (A)."""
-    institutions: HoldingPart
+    institutions: SubtotalPart
     """Public institutions (B1)."""
-    non_institutions: HoldingPart
+    non_institutions: SubtotalPart
     """The rest of the public (B2)."""
-    public: HoldingPart
+    public: SubtotalPart
     """All the public (B)."""
-    promoter_and_public: HoldingPart
+    promoter_and_public: SubtotalPart
     """A and B."""
-    custodians: HoldingPart
+    custodians: SubtotalPart
     """Shares behind depository receipts (C)."""
-    total: HoldingPart
+    total: SubtotalPart
     """A, B and C."""
 
 

@@ -9,6 +9,7 @@ from nsebus.bus.catalogue import catalogue, declared_schemas
 from nsebus.operations.generate.classes import client_modules
 from nsebus.operations.generate.reference import reference_pages
 from nsebus.operations.generate.schemas import schema_files
+from nsebus.operations.generate.settings_page import settings_page
 
 ROOT = Path(__file__).parents[4]
 _SCHEMAS, _CLIENT, _DOCS = Path("schemas"), Path("services/nsebus/client"), Path("docs")
@@ -21,7 +22,7 @@ def generated_files(root: Path, amend: Collection[str] = ()) -> dict[Path, str]:
     by_folder = {
         _SCHEMAS: schema_files(root / _SCHEMAS, declared_schemas(), amend),
         _CLIENT: client_modules(topics),
-        _DOCS: reference_pages(topics),
+        _DOCS: reference_pages(topics) | {"settings-reference.md": settings_page()},
     }
     return {folder / name: text for folder, files in by_folder.items() for name, text in files.items()}
 
