@@ -16,6 +16,7 @@ from fuzz.targets import TARGETS
 ROOT = Path(__file__).parent.parent
 WORK = ROOT / "build" / "fuzz"
 _SANITIZE = "-fsanitize=address,fuzzer-no-link"
+_QUICKER = "malloc_context_size=0:quarantine_size_mb=16"
 
 
 def build(folder: Path) -> None:
@@ -32,7 +33,7 @@ def fuzz(target: str, seconds: int, package: Path) -> bool:
     environment = {
         "PYTHONPATH": f"{package}{os.pathsep}{ROOT}",
         "LD_PRELOAD": str(Path(atheris.path()) / "asan_with_fuzzer.so"),
-        "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1",
+        "ASAN_OPTIONS": f"detect_leaks=0:allocator_may_return_null=1:{_QUICKER}",
         "PYTHONMALLOC": "malloc",  # the sanitizer cannot see inside Python's own pools
     }
     limits = [f"-max_total_time={seconds}", "-max_len=6000", "-timeout=60", "-malloc_limit_mb=8192"]

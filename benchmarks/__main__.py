@@ -1,0 +1,47 @@
+"""Prints a table in Markdown, and exits 1 if a row misses its target."""
+
+import argparse
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import decoder, large_files, latency, memory, pipeline, transcoding
+from benchmarks.report import HEADING, to_markdown
+from benchmarks.rig import Rig
+
+GROUPS = {
+    "transcoding": transcoding.rows,
+    "decoder": decoder.rows,
+    "bars": pipeline.bar_rows,
+    "receiver": pipeline.receiver_rows,
+    "pipeline": pipeline.whole_rows,
+    "latency": latency.rows,
+    "client": pipeline.client_rows,
+    "memory": memory.rows,
+    "state": pipeline.state_rows,
+    "files": large_files.rows,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"default: {' '.join(GROUPS)}")
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--quotes", type=int, default=1_000_000, help="in the simulated day")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.groups) - GROUPS.keys():
+        parser.error(f"there is no group {unknown.pop()}")
+    misses = 0
+    print(HEADING)
+    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), arguments.quotes, arguments.runs) as rig:
+        os.environ["NSEBUS_HOME"] = folder
+        for group in arguments.groups or GROUPS:
+            for row in GROUPS[group](rig):
+                print(to_markdown(row), flush=True)
+                misses += not row.holds
+    sys.exit(bool(misses))
+
+
+if __name__ == "__main__":
+    main()
