@@ -122,8 +122,12 @@ def _unaccounted(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _duplicates(decoded: Iterable[Record]) -> Iterator[Finding]:
-    copies = Counter((record.topic, record.trade_date, record.sequence) for record in decoded)
-    for (topic, _, number), count in copies.items():
+    """Each damaged copy of a message is rightly a dead letter of its own."""
+    copies = Counter(
+        (each.topic, each.sequence, each.raw_offset if each.topic == "dead-letter" else each.trade_date)
+        for each in decoded
+    )
+    for (topic, number, _), count in copies.items():
         if number and count > 1:
             yield Finding(Kind.DUPLICATED, f"message {number} is on {topic} {count} times")
 

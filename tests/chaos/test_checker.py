@@ -76,6 +76,12 @@ def test_a_message_decoded_twice():
     assert_only(alike([*QUOTES, quote(4, 3, 2)]), Kind.DUPLICATED, "message 3")
 
 
+def test_each_raw_copy_of_a_damaged_message_is_one_dead_letter():
+    letters = [quote(at, 4, 7 + at)._replace(topic="dead-letter") for at in (0, 1)]
+    assert alike([*QUOTES, *letters]) == []
+    assert_only(alike([*QUOTES, *letters, letters[1]]), Kind.DUPLICATED, "message 4")
+
+
 def test_a_number_may_come_again_on_another_trade_date():
     assert alike([*QUOTES, quote(4, 3, 7, trade_date="the next")]) == []
 
