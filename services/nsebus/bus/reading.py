@@ -14,6 +14,7 @@ Partition = tuple[str, int]
 """A topic's full name, and a partition's number."""
 
 _STALL_SECONDS = 45  # longer than a dead writer's transaction can stay open
+_ASK_SECONDS = 3  # a request to a dead leader waits for all of this
 
 
 def partitions_of(bus: Bus, topic: str) -> list[Partition]:
@@ -26,8 +27,8 @@ def partitions_of(bus: Bus, topic: str) -> list[Partition]:
 def offsets(bus: Bus, partitions: Iterable[Partition], spec: OffsetSpec) -> dict[Partition, int]:
     """The end that this gives includes open transactions."""
     request = {TopicPartition(*partition): spec for partition in partitions}
-    timeout = bus.settings.kafka.timeout_seconds
-    deadline = time.monotonic() + timeout
+    deadline = time.monotonic() + bus.settings.kafka.timeout_seconds
+    timeout = min(_ASK_SECONDS, bus.settings.kafka.timeout_seconds)
     while request:
         try:
             answers = bus.admin.list_offsets(
@@ -40,6 +41,7 @@ def offsets(bus: Bus, partitions: Iterable[Partition], spec: OffsetSpec) -> dict
                     f"Kafka at {bus.servers} gave no offsets ({error.args[0].str()}); check the brokers"
                 ) from None
             time.sleep(0.1)
+            bus.metadata()  # or the client goes on asking the former leader, under its former epoch
     return {}
 
 
