@@ -50,6 +50,10 @@ SAVED_AGAIN = {
     "decimal commas, grouped": saved(
         lambda cell: {"25379": "25.379"}.get(cell, cell.replace(".", ",")), delimiter=";"
     ),
+    "some decimal commas": respelt({"1234.50": "1234,50", "1200.00": "1.200,00"}, delimiter=";"),
+    "as pandas writes": respelt(
+        {"0": "0.0", "100": "100.0", "13-NOV-2024 11:37:46": "13-NOV-2024\u00a011:37:46"}
+    ),
     "grouped": respelt({"1234.50": "1,234.50", "5000000000": "5,00,00,00,000", "25379": "25 379"}),
     "day first": respelt({"2025-02-03": "03/02/2025", "2025-01-17": "17/01/2025"}),
     "month first": respelt({"2025-02-03": "2/3/25", "2025-01-17": "1/17/25"}),
@@ -78,6 +82,8 @@ def test_a_file_saved_again_gives_the_same_records(content):
     [
         ("2025-02-03", "03/02/2025", "BAD_FIELD", "day or the month", 3),
         ("6100500000000.00", "6.1005E+12", "BAD_FIELD", "spreadsheet", 1),
+        ("2025-02-03", "45691", "BAD_FIELD", "spreadsheet", 3),
+        ('1:1"', "1:1", "BAD_FIELD", "line break", 3),
         ("CA,", "ZZ,", "UNKNOWN_CODE", "'ZZ'", 2),
         ("CN,", "C#N,", "UNKNOWN_CODE", "'C#N'", 1),
         (",7,8,6100500000000.00,0.00", "", "TRUNCATED", "16 cells", 1),

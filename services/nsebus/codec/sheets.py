@@ -15,7 +15,7 @@ _ROW_START = re.compile(
     rf'^[ \ufeff]*"? *(?:{"|".join(stockwise.MESSAGES)}) *"? *([,;\t|])', re.MULTILINE | re.IGNORECASE
 )
 _SLASH_DATE = re.compile(r"(?<![0-9/])([0-9]{1,2})/([0-9]{1,2})/([0-9]{4}|[0-9]{2})(?![0-9/])")
-_SPACED_GROUPS = re.compile(r"(?<=[0-9])[ '\u00a0\u202f\u2019](?=[0-9]{3}(?![0-9]))")
+_SPACED_GROUPS = re.compile(r"(?<=[0-9])[ '\u2019](?=[0-9]{3}(?![0-9]))")
 _GROUPED = {
     group: re.compile(
         rf"[+-]?[1-9][0-9]{{0,2}}(?:[{group}][0-9]{{2,3}})*[{group}][0-9]{{3}}(?:[{mark}][0-9]*)?"
@@ -63,9 +63,14 @@ def split_row(line: str, separator: str) -> list[str]:
         return line.split(separator)
     try:
         padded_quotes = f'{separator} "' in re.sub(" +", " ", line) or line.startswith(" ")
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=padded_quotes))
+        cells = next(csv.reader([f"{line}\n"], delimiter=separator, skipinitialspace=padded_quotes))
     except csv.Error as error:
         raise DataError(Reason.BAD_FIELD, f"the row is not valid CSV ({error})") from None
+    if cells[-1].endswith("\n"):
+        raise DataError(
+            Reason.BAD_FIELD, "a quoted cell does not end on its line; remove the line break in it"
+        )
+    return cells
 
 
 def bare(cell: str) -> str:
@@ -115,6 +120,11 @@ def _rejoin_description(layout: Layout, cells: list[str], separator: str) -> lis
 
 
 def _respell(field: Field, text: str, dialect: Dialect) -> str:
+    if field.kind is Kind.TEXT:
+        return text
+    text = text.replace("\u00a0", " ").replace("\u202f", " ")
+    if field.width == 1:  # pandas writes a column of digits as 1.0 if any cell is empty
+        return re.sub(r"^([0-9])[.,]0+$", r"\1", text)
     if field.kind in _NUMBER_KINDS:
         return _respell_number(
             field, _SPACED_GROUPS.sub("", text).replace("\u2212", "-"), dialect.decimal_mark
@@ -135,6 +145,8 @@ def _respell_number(field: Field, text: str, decimal_mark: str | None) -> str:
             Reason.BAD_FIELD,
             f"the comma in {field.name} {text!r} could mark decimals or thousands; save it without grouping",
         )
+    if re.search(r",[0-9]{1,2}$", text):  # no group is so short, whatever the other cells do
+        decimal_mark = ","
     group = "." if decimal_mark == "," else ","
     if _GROUPED[group].fullmatch(text):
         text = text.replace(group, "")

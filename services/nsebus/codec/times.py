@@ -35,6 +35,10 @@ def parse_date(text: str) -> date | None:
     if (timed := _WITH_TIME.fullmatch(text)) and parse_datetime(text):
         text = timed[1]
     parts = next((found.groupdict() for pattern in _DATES if (found := pattern.fullmatch(text))), None)
+    if re.fullmatch(r"[0-9]{5}(\.[0-9]+)?", text):
+        raise ValueError(
+            "looks like a spreadsheet's count of days; format that column as dates and save again"
+        )
     if parts is None:
         raise ValueError("is not a date; write it as 2024-11-28 or 28-NOV-2024")
     day, year = int(parts["day"]), int(parts["year"])
