@@ -56,6 +56,12 @@ def seeds() -> Iterator[tuple[str, bytes]]:
     for row in rows.values():
         yield "stockwise", b"\0" + row
         yield "stockwise", b"\0Title\n" + row.replace(b",", b";").replace(b".", b",").replace(b"-", b"/")
+    whole = [
+        *_one_of_each_code("fo"),
+        *(data[:303] for data in contents),
+        *(row + b"\n" for row in rows.values()),
+    ]
+    yield from (("transcoder", data) for data in (*whole, contents[-1].replace(b"\r", b"")[:300]))
     sent = [batch(quote(number)).data for number in (1, 2, 3)]
     yield from (("captures", data) for data in (b"".join(sent), gzip.compress(b"".join(sent))))
     for frames in (tcp_frames(b"".join(sent), 70), [f for data in sent for f in datagram_frames(data, 48)]):

@@ -6,13 +6,20 @@ from contextlib import suppress
 from pathlib import Path
 
 from nsebus.base.errors import DataError, SetupError
-from nsebus.base.settings import Feed, load_settings
+from nsebus.base.settings import Feed, Settings, Source, load_settings
 from nsebus.bus.raw import Raw, unpack_receipt
 from nsebus.bus.schema_files import bundled
+from nsebus.bus.schema_ids import Schemas
 from nsebus.codec.captures import Splitter
 from nsebus.codec.frames import BIG_ENDIAN, OVERHEAD, framing_of
 from nsebus.codec.rows import RowReader, field_names
+from nsebus.codec.sequences import Run
+from nsebus.decoder.outlet import Outlet
 from nsebus.feeds.files import parse_name
+from nsebus.feeds.fo import MESSAGES as FO_MESSAGES
+from nsebus.feeds.layout import Naming
+from nsebus.feeds.snapshot import EOD, records
+from nsebus.feeds.stockwise import MESSAGES as ROWS
 from nsebus.operations.inputs.captures import read_capture
 from nsebus.receiver.spool.queue import Spool
 from tests.support.equality import assert_paths_agree
@@ -25,6 +32,19 @@ _READERS = [
     [RowReader(file.schema, field_names(file.schema), native) for native in (True, False)] for file in SCHEMAS
 ]
 _WARM_UP = batch(*(quote(number) for number in (1, 17)))
+_OUTLET = Outlet(Settings(), "fuzz", Source(feed="fo"), Schemas(Settings()))
+_FO_PROGRAMS = {
+    code: _OUTLET.compile("", layout)
+    for code, layout in FO_MESSAGES.items()
+    if layout.naming is not Naming.NONE
+}
+_SNAPSHOT_PROGRAMS = {
+    code << 16 | size: _OUTLET.compile("", layout) for (code, size), layout in records("C").items()
+}
+_STOCKWISE_PROGRAMS = {
+    int.from_bytes(code.encode()): _OUTLET.compile("", layout) for code, layout in ROWS.items()
+}
+_BHAVCOPY = {0: _OUTLET.compile("", EOD)}
 
 
 def _source(choice: int) -> dict[str, object]:
@@ -61,6 +81,17 @@ def snapshot(data: bytes) -> None:
 
 def stockwise(data: bytes) -> None:
     assert_paths_agree(file("U_11112024_100000.csv", data[1:], feed="stockwise"), _source(data[0]))
+
+
+def transcoder(data: bytes) -> None:
+    """The compiled code alone, many times faster than the targets that compare it with the plain path."""
+    run, compiled = Run(high=17), _OUTLET.transcoder
+    compiled.run_batch(_FO_PROGRAMS, data, 0, run, 0, {})
+    compiled.one(_FO_PROGRAMS.get(int.from_bytes(data[:2]), _BHAVCOPY[0]), data[8:])
+    compiled.run_records(_SNAPSHOT_PROGRAMS, {1: data[-12:]}, {0: data[-20:]}, data, 0, len(data))
+    compiled.run_lines(_STOCKWISE_PROGRAMS, ord(","), data, 0, len(data))
+    compiled.run_lines(_BHAVCOPY, 0, data, 0, len(data))
+    _OUTLET.outputs.clear()
 
 
 def captures(data: bytes) -> None:
@@ -104,5 +135,5 @@ def metadata(data: bytes) -> None:
 
 TARGETS: dict[str, Callable[[bytes], None]] = {
     target.__name__: target
-    for target in (fo, corporate, snapshot, stockwise, captures, avro, spool, metadata)
+    for target in (fo, corporate, snapshot, stockwise, transcoder, captures, avro, spool, metadata)
 }
