@@ -1,19 +1,22 @@
 """Writes a worker's records and checkpoints all together, or not at all."""
 
+import threading
 import uuid
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import starmap
+from queue import Empty, SimpleQueue
 from typing import Any
 
-from confluent_kafka import KafkaException, Producer, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from nsebus.bus.cluster import Bus
 from nsebus.decoder.outlet import Output
 
 TIMEOUT_SECONDS = 10
 """Subscribers wait this long, at most, behind the open transaction of a worker that died."""
+_HUNG_SECONDS = TIMEOUT_SECONDS + 1
 
 
 class Transactions:
@@ -46,7 +49,7 @@ class Transactions:
         try:
             producer.begin_transaction()
             deque(starmap(producer.produce, outputs), maxlen=0)
-            producer.send_offsets_to_transaction(markers, group_metadata, TIMEOUT_SECONDS)
+            _send_markers(producer, markers, group_metadata)
             producer.commit_transaction(TIMEOUT_SECONDS)
         except KafkaException as error:
             self._producer = None
@@ -55,3 +58,25 @@ class Transactions:
                     producer.abort_transaction(1)
                     self._producer = producer
             raise
+
+
+def _send_markers(producer: Producer, markers: list[TopicPartition], group_metadata: Any) -> None:
+    """After an outage of every broker, librdkafka can wait here for ever despite its timeout. So the call
+    has a thread of its own, which can be left behind: the producer's successor fences it."""
+    outcome = SimpleQueue[KafkaError | None]()
+
+    def send() -> None:
+        try:
+            producer.send_offsets_to_transaction(markers, group_metadata, TIMEOUT_SECONDS)
+        except KafkaException as error:
+            outcome.put(error.args[0])
+        else:
+            outcome.put(None)
+
+    threading.Thread(target=send, daemon=True).start()
+    try:
+        failure = outcome.get(timeout=_HUNG_SECONDS)
+    except Empty:
+        failure = KafkaError(KafkaError._TIMED_OUT, "Kafka's client hung in a commit")
+    if failure is not None:
+        raise KafkaException(failure)

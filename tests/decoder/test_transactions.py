@@ -1,0 +1,31 @@
+import threading
+from contextlib import closing
+
+import pytest
+from confluent_kafka import KafkaException, Producer
+
+from nsebus.bus.reading import read_topic
+from nsebus.decoder.membership import Membership
+from nsebus.decoder.transactions import Transactions
+from tests.support.processes import wait_until
+
+
+def test_a_client_that_hangs_in_a_commit_is_replaced_and_its_records_are_aborted(bus, monkeypatch):
+    released = threading.Event()
+
+    class Hanging(Producer):
+        def send_offsets_to_transaction(self, *_):
+            self.flush()
+            released.wait()
+
+    topic, transactions = bus.topic("gap"), Transactions(bus)
+    with closing(Membership(bus)) as membership:
+        claim = wait_until(lambda: membership.poll(0.1) or membership.claim)
+        fence = membership.markers(claim), claim.group_metadata
+        with monkeypatch.context() as patch, pytest.raises(KafkaException, match="hung"):
+            patch.setattr("nsebus.bus.cluster.Producer", Hanging)
+            patch.setattr("nsebus.decoder.transactions._HUNG_SECONDS", 0.5)
+            transactions.commit([(topic, b"first try", b"fo", 0)], *fence)
+        transactions.commit([(topic, b"second try", b"fo", 0)], *fence)
+    released.set()
+    assert [message.value() for message in read_topic(bus, topic)] == [b"second try"]
