@@ -36,6 +36,8 @@ _TUNING = {
     # Half of Kafka's own times for noticing a dead broker, which shortens the run.
     "broker.session.timeout.ms": "4500",
     "broker.heartbeat.interval.ms": "1000",
+    # Or the first broker back from an outage would lead everything for five minutes.
+    "leader.imbalance.check.interval.seconds": "30",
 }
 
 
