@@ -48,7 +48,7 @@ class Rig(ExitStack):
 
     @cached_property
     def kafka(self) -> str:
-        return self.enter_context(local_kafka(self.folder))
+        return self.enter_context(local_kafka(self.folder, short_lived=False))
 
     @contextmanager
     def bus(self, **settings: Any) -> Iterator[Bus]:

@@ -96,7 +96,7 @@ def _start(supervisor: Supervisor, settings: Settings, decoders: int, processors
         if source.arrives_by == "tcp":
             source.password(name)  # fails now, not after the broker has started
     if not settings.kafka.bootstrap_servers:
-        address = start_broker(supervisor, home(), usual_ports=True)
+        address = start_broker(supervisor, home(), short_lived=False)
         settings = settings.model_copy(
             update={"kafka": settings.kafka.model_copy(update={"bootstrap_servers": address})}
         )

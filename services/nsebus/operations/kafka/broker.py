@@ -43,6 +43,8 @@ class Broker:
     """Each node's controller port, in a cluster of more than this one."""
     properties: Mapping[str, str] = field(default_factory=dict)
     format_options: Sequence[str] = ()
+    short_lived: bool = True
+    """Java's optimising compiler costs more than it saves in a broker's first minutes."""
 
     @property
     def address(self) -> str:
@@ -59,10 +61,10 @@ class Broker:
             shutil.rmtree(data, ignore_errors=True)  # a format that was cut short
             self._format(config)
             formatted.touch()
-        return [*_jvm("-Xms256m", "-Xmx1g", "-XX:+UseSerialGC"), "kafka.Kafka", str(config)]
+        return [*_jvm("-Xms256m", "-Xmx1g", short_lived=self.short_lived), "kafka.Kafka", str(config)]
 
     def _format(self, config: Path) -> None:
-        tool = [*_jvm("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"), "kafka.tools.StorageTool", "format"]
+        tool = [*_jvm(short_lived=True), "kafka.tools.StorageTool", "format"]
         options = ["--cluster-id", self.cluster_id, "--config", str(config), *self.format_options]
         done = subprocess.run([*tool, *options], capture_output=True, text=True)
         if done.returncode:
@@ -90,7 +92,8 @@ class Broker:
         }
 
 
-def _jvm(*options: str) -> list[str]:
+def _jvm(*heap: str, short_lived: bool) -> list[str]:
+    options = (*heap, "-XX:+UseSerialGC", *["-XX:TieredStopAtLevel=1"] * short_lived)
     logging = Path(__file__).with_name("log4j2.properties").as_uri()
     return [java(), *options, f"-Dlog4j2.configurationFile={logging}", "-cp", f"{kafka_jars()}/*"]
 

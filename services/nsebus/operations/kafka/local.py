@@ -16,10 +16,10 @@ from nsebus.operations.supervisor import Supervisor
 _START_SECONDS = 300  # after a crash it checks every log first
 
 
-def start_broker(supervisor: Supervisor, folder: Path, *, usual_ports: bool) -> str:
-    """Gives its address once it answers."""
-    ports = (9092, 9093) if usual_ports else (None, None)
-    broker = Broker(folder / "kafka", free_port(ports[0]), free_port(ports[1]))
+def start_broker(supervisor: Supervisor, folder: Path, *, short_lived: bool) -> str:
+    """Gives its address once it answers. A lasting one takes the usual ports if they are free."""
+    ports = map(free_port, (None, None) if short_lived else (9092, 9093))
+    broker = Broker(folder / "kafka", next(ports), next(ports), short_lived=short_lived)
     child = supervisor.start(Child("kafka", broker.prepare(), folder))
     bus = Bus(parse_settings({"kafka": {"bootstrap_servers": broker.address, "timeout_seconds": 0.5}}))
     deadline = time.monotonic() + _START_SECONDS
@@ -31,10 +31,10 @@ def start_broker(supervisor: Supervisor, folder: Path, *, usual_ports: bool) -> 
 
 
 @contextmanager
-def local_kafka(folder: Path) -> Iterator[str]:
+def local_kafka(folder: Path, *, short_lived: bool = True) -> Iterator[str]:
     """A broker that lasts as long as the block."""
     supervisor = Supervisor(folder)
     try:
-        yield start_broker(supervisor, folder, usual_ports=False)
+        yield start_broker(supervisor, folder, short_lived=short_lived)
     finally:
         supervisor.stop()
