@@ -1,0 +1,31 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: nsebus-processor
+spec:
+  replicas: 1 # those beyond `partitions` + 1 are spares
+  selector:
+    matchLabels: {app.kubernetes.io/component: processor}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/component: processor}
+    spec:
+      containers:
+        - name: nsebus
+          image: nsebus
+          args: [process]
+          resources:
+            requests: {cpu: 500m, memory: 1Gi}
+            limits: {memory: 2Gi}
+          startupProbe:
+            httpGet: {path: /health, port: monitor}
+            periodSeconds: 5
+            timeoutSeconds: 3
+            failureThreshold: 60
+          livenessProbe:
+            httpGet: {path: /health, port: monitor}
+            periodSeconds: 10
+            timeoutSeconds: 5
+            failureThreshold: 6
+      volumes:
+        - {name: home, emptyDir: {}}

@@ -1,0 +1,140 @@
+"""The compose file as Compose reads it, and its nsebus services at work."""
+
+import json
+import re
+import subprocess
+from contextlib import ExitStack
+
+import pytest
+import yaml
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.deploy.outside import Uncontained, fetch, run
+from tests.deploy.queries import queries, unmet
+from tests.deploy.tools import DEPLOY, ROOT, run_tool
+from tests.support.processes import wait_until
+
+FEEDS = {"fo", "corporate-v1", "corporate-v2", "snapshot", "stockwise"}
+
+
+@pytest.fixture(scope="module")
+def services():
+    arguments = "--file", ROOT / "docker-compose.yml", "config", "--format", "json"
+    return json.loads(run_tool("docker-compose", *arguments, env={"SIMULATOR_SPEED": "100"}))["services"]
+
+
+@pytest.fixture(scope="module")
+def ours(services):
+    return {name: service for name, service in services.items() if service["image"] == "nsebus"}
+
+
+@pytest.fixture(scope="module")
+def stack(ours, cluster, tmp_path_factory):
+    """As with --scale decoder=2."""
+    folder, started = tmp_path_factory.mktemp("compose"), {}
+    overrides = {"NSEBUS_KAFKA__BOOTSTRAP_SERVERS": cluster.open, "NSEBUS_PARTITIONS": "2"}
+    with ExitStack() as running:
+        for name in ["simulator", *(ours.keys() - {"simulator"}), "decoder.2"]:
+            service = ours[name.partition(".")[0]]
+            mounts = {volume["target"]: folder / volume["source"] for volume in service.get("volumes", [])}
+            environment = service["environment"] | overrides
+            started[name] = running.enter_context(
+                Uncontained(folder / name, service["command"], environment, mounts)
+            )
+            if name == "simulator":
+                started[name].wait_for("/health")
+        for each in started.values():
+            each.wait_for("/health")
+        yield started
+
+
+def scrape(*running):
+    pages = [fetch(f"{each.monitor}/metrics") for each in running]
+    return [sample for page in pages for f in text_string_to_metric_families(page) for sample in f.samples]
+
+
+def labelled(samples, name, label):
+    return {sample.labels[label] for sample in samples if sample.name == name and sample.value > 0}
+
+
+def test_ports_are_published_on_loopback_only(services):
+    assert {port["host_ip"] for each in services.values() for port in each.get("ports", [])} == {"127.0.0.1"}
+
+
+def test_nothing_keeps_a_worker_from_being_scaled(services):
+    assert not {"container_name", "ports", "hostname"} & {*services["decoder"], *services["processor"]}
+
+
+def test_prometheus_scrapes_every_service(ours):
+    (job,) = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())["scrape_configs"]
+    (found,) = job["dns_sd_configs"]
+    assert dict.fromkeys(found["names"], str(found["port"])) == {
+        name: service["environment"]["NSEBUS_MONITOR__PORT"] for name, service in ours.items()
+    }
+
+
+def test_the_image_is_built_from_files_that_reach_it_and_does_not_run_as_root():
+    dockerfile = (DEPLOY / "Dockerfile").read_text()
+    copied = {path for line in re.findall(r"^COPY (\w.*) \S+$", dockerfile, re.M) for path in line.split()}
+
+    assert copied == set(re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.M))
+    assert all((ROOT / path).exists() for path in copied)
+    assert int(re.findall(r"^USER (\d+)$", dockerfile, re.M)[-1]) > 0
+
+
+def test_all_five_products_flow_and_the_decoders_share_the_shards(stack):
+    def is_flowing():
+        samples = scrape(stack["decoder"], stack["decoder.2"], stack["processor"])
+        shards = sorted(sample.value for sample in samples if sample.name == "nsebus_decoder_shards")
+        has_bars = "bars.1m" in labelled(samples, "nsebus_derived_total", "topic")
+        return (
+            labelled(samples, "nsebus_messages_total", "source") == FEEDS and shards == [0, 1, 1] and has_bars
+        )
+
+    wait_until(is_flowing, 180)
+
+
+def test_a_real_scrape_has_every_metric_and_label_that_an_alert_or_panel_names(stack):
+    lacking = {}
+
+    def nothing_lacks():
+        samples = scrape(*stack.values())
+        lacking.update({query: unmet(query, template, samples) for query, template in queries()})
+        return not any(lacking.values())
+
+    try:
+        wait_until(nothing_lacks)  # a labelled series appears with its first event
+    finally:
+        assert {query: names for query, names in lacking.items() if names} == {}
+
+
+def test_the_registry_serves_schemas(stack):
+    port = stack["registry"].arguments[-1]
+    assert "nse.fo.quote-value" in json.loads(fetch(f"http://127.0.0.1:{port}/subjects"))
+
+
+def test_doctor_reaches_every_source(stack):
+    done = run("doctor", env=stack["receiver-fo"].environment)
+
+    assert done.returncode == 0, done.stdout
+    assert {line.split()[1] for line in done.stdout.splitlines() if line.startswith("ok")} >= FEEDS
+
+
+def test_every_log_line_is_json_that_names_its_service(stack):
+    for name, each in stack.items():
+        lines = [json.loads(line) for line in each.log.read_text().splitlines()]
+        assert lines and all(line.keys() >= {"event", "level", "timestamp", "service"} for line in lines), (
+            name
+        )
+
+
+def test_the_health_check_passes_until_sigterm_stops_the_service_cleanly(stack, ours):
+    spare, (_, *command) = stack.pop("decoder.2"), ours["decoder"]["healthcheck"]["test"]
+
+    def check():
+        return subprocess.run(command, env=spare.environment, capture_output=True).returncode
+
+    assert check() == 0
+    spare.process.terminate()
+    assert spare.process.wait(60) == 0
+    assert check() != 0
