@@ -91,3 +91,10 @@ def test_a_record_that_is_not_avro_is_skipped():
     tape = Tape().quote("10:00", 100, 1)
     tape.records += [("fo.quote", 0, b""), ("fo.quote", 0, b"junk"), ("fo.quote", 0, tape.records[0][2][:20])]
     assert tape.quote("10:00", 101, 2).derive().of("bars.1m", "close", "volume") == [(101, 2)]
+
+
+def test_a_notice_that_has_expired_is_not_waited_for():
+    shard = new_shard(Tape(), MARKETS, said=Progress(applied={"fo.end-of-feed": {"fo": 0}}))
+    assert shard.catching_up
+    shard.work({"fo.end-of-feed": Batch(0, 2, [], [])}, {}, {})
+    assert not shard.catching_up

@@ -23,6 +23,8 @@ log = structlog.get_logger(__name__)
 
 _WATCH_SECONDS = 0.1
 _LEAVE_SECONDS = 3
+_PATIENCE_SECONDS = 60
+"""How long it may be unhealthy, at the least, before it ends itself."""
 
 
 def run_processor(bus: Bus, life: Life) -> None:
@@ -38,7 +40,8 @@ async def _serve(bus: Bus, life: Life) -> None:
 
 class Processor:
     def __init__(self, bus: Bus, life: Life) -> None:
-        self._life, self._stall_seconds = life, bus.settings.monitor.stall_seconds
+        self._life = life
+        self._patience = max(_PATIENCE_SECONDS, bus.settings.monitor.stall_seconds)
         self._worker = Worker(bus, life)
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="worker")
         self._app = app = make_app(bus)
@@ -85,7 +88,7 @@ class Processor:
                 await self._step({})  # a spare processor gets no events
             if self._life.problem is None:
                 healthy_at = time.monotonic()
-            elif time.monotonic() - healthy_at > self._stall_seconds:
+            elif time.monotonic() - healthy_at > self._patience:
                 raise UnavailableError(
                     "the processor makes no progress; run nsebus doctor, and start it again"
                 )

@@ -33,8 +33,8 @@ class _WithoutProducer(BootStrategy):
 
 
 class App(faust.App):
-    """Its agent gets each whole fetch as one event, even an empty one: Faust spends 200 microseconds on an
-    event. The agent must `answer` each, so positions come from the saved state, never from the group."""
+    """Its agent gets each whole fetch as one event, even an empty one, since an event costs Faust far more
+    than a quote's work. The agent must `answer` each: positions come from saved state, not from the group."""
 
     BootStrategy = _WithoutProducer
 
@@ -48,9 +48,11 @@ class App(faust.App):
     async def answer(self, work: Awaitable[dict[Partition, int]]) -> None:
         """Nothing is fetched until the work has given the partitions and offsets that it wants next."""
         self.working = True
-        self.wanted = await work
-        self.working = False
-        self.answered.set()
+        try:
+            self.wanted = await work
+        finally:
+            self.working = False
+            self.answered.set()
 
     def _new_transport(self) -> Any:
         return _Transport(self.conf.broker_consumer, self)

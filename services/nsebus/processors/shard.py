@@ -79,13 +79,25 @@ class Shard:
         if not self.catching_up:
             self._logic.learn_dates(self._published.dates)
             self._logic.learn_dates(dates)
-        elif not _any_beyond(self._applied(), self._published.applied):
+        elif not self._has_news():
             for _already_published in self._logic.drain():
                 pass
 
     @property
     def catching_up(self) -> bool:
-        return _any_beyond(self._published.applied, self._applied())
+        """The second test lets it pass a notice that expired between its publishing and a restart."""
+        return any(
+            offset > self._lanes[topic].applied.get(source, -1) and offset >= self._lanes[topic].resume_at
+            for topic, by_source in self._published.applied.items()
+            for source, offset in by_source.items()
+        )
+
+    def _has_news(self) -> bool:
+        return any(
+            offset > self._published.applied.get(topic, {}).get(source, -1)
+            for topic, lane in self._lanes.items()
+            for source, offset in lane.applied.items()
+        )
 
     def drain(self) -> Iterator[Output]:
         return self._logic.drain()
@@ -125,11 +137,3 @@ class Shard:
 
 def _product(topic: str) -> str:
     return topic.partition(".")[0]
-
-
-def _any_beyond(these: Mapping[str, Mapping[str, int]], those: Mapping[str, Mapping[str, int]]) -> bool:
-    return any(
-        offset > those.get(topic, {}).get(source, -1)
-        for topic, by_source in these.items()
-        for source, offset in by_source.items()
-    )
