@@ -79,3 +79,17 @@ def test_spans_are_a_set(steps):
             model.remove(number)
     assert {number for number in range(-1, 22) if spans.holds(held, number)} == model
     assert len(held) == sum(number - 1 not in model for number in model)
+
+
+def test_a_restart_after_a_late_start_loses_nothing_and_a_lagging_receiver_adds_nothing():
+    day = [Arrival(number, stamp=10) for number in range(50, 60)]
+    day += [Arrival(number, stamp=20) for number in range(1, 70)]
+    stream = Stream()
+    assert not any(stream.admit(arrival._replace(origin="a")).repeat for arrival in day)
+    assert all(stream.admit(arrival._replace(origin="b")).repeat for arrival in day)
+
+
+def test_a_fill_may_come_twice_whatever_its_stamp():
+    stream, fill = Stream(), Arrival(2, stamp=99)
+    verdicts = [stream.admit(arrival) for arrival in (Arrival(1, stamp=1), Arrival(3, stamp=3), fill, fill)]
+    assert [verdict.repeat for verdict in verdicts] == [False, False, False, True]

@@ -40,11 +40,14 @@ class Run:
 
     high: int = 0
     latest: int = 0
-    """The latest stamp."""
+    """The latest stamp of what came in order."""
     began: int = 0
     """The first stamp."""
     settled: int = 0
     """Every number above this, up to `high`, was seen and has no digest."""
+    highest_fill: int = 0
+    latest_fill: int = 0
+    """Kept apart, since what seems to fill a gap may be the start of a new run, with that run's stamps."""
     missing: list[Span] = field(default_factory=list)
     digests: dict[str, int] = field(default_factory=dict)
     by_code: dict[str, list[Span]] = field(default_factory=dict)
@@ -61,7 +64,13 @@ class Run:
         """Whether this run has seen the number with other content."""
         if not self.has_seen(arrival) or self.has_same(arrival):
             return False
-        return arrival.mark in self.digests or arrival.stamp > self.latest
+        return arrival.mark in self.digests or self.ended_before(arrival)
+
+    def ended_before(self, arrival: Arrival) -> bool:
+        """Whether it is stamped later than anything here that it could be a copy of."""
+        return arrival.stamp > max(
+            self.latest, self.latest_fill if arrival.number <= self.highest_fill else 0
+        )
 
     def admit(self, arrival: Arrival) -> Verdict:
         if self.has_seen(arrival):
@@ -75,12 +84,15 @@ class Run:
         if late:
             spans.remove(self.missing, number)
             filled = (number, number)
+            self.highest_fill = max(self.highest_fill, number)
+            self.latest_fill = max(self.latest_fill, arrival.stamp)
+        else:
+            self.high, self.latest = max(self.high, number), max(self.latest, arrival.stamp)
         if arrival.digest is not None:
             self.digests[arrival.mark] = arrival.digest
             self.settled = max(self.settled, number)
         if arrival.code:
             spans.add(self.by_code.setdefault(arrival.code, []), number)
-        self.high, self.latest = max(self.high, number), max(self.latest, arrival.stamp)
         self.began = self.began or arrival.stamp
         return Verdict(late=late, opened=opened, filled=filled)
 
@@ -123,7 +135,7 @@ class Stream:
     def _run_of(self, arrival: Arrival) -> int:
         runs, stamp, newest = self.runs, arrival.stamp, len(self.runs) - 1
         index = self.following.get(arrival.origin, 0 if stamp else newest)
-        while index < newest and stamp > runs[index].latest and stamp >= runs[index + 1].began > 0:
+        while index < newest and runs[index].ended_before(arrival) and stamp >= runs[index + 1].began > 0:
             index += 1
         if not runs[index].contradicts(arrival):
             return index
