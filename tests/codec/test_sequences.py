@@ -93,3 +93,10 @@ def test_a_fill_may_come_twice_whatever_its_stamp():
     stream, fill = Stream(), Arrival(2, stamp=99)
     verdicts = [stream.admit(arrival) for arrival in (Arrival(1, stamp=1), Arrival(3, stamp=3), fill, fill)]
     assert [verdict.repeat for verdict in verdicts] == [False, False, False, True]
+
+
+def test_a_copy_from_before_a_restart_does_not_take_the_new_runs_number():
+    stream = Stream()
+    verdicts = [stream.admit(message(*sent)) for sent in [(0, 1), (0, 2), (1, 1), (0, 2), (1, 2), (1, 3)]]
+    assert [verdict.repeat for verdict in verdicts] == [False, False, False, True, False, False]
+    assert stream.gaps == 0

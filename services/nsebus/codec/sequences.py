@@ -137,9 +137,10 @@ class Stream:
         index = self.following.get(arrival.origin, 0 if stamp else newest)
         while index < newest and runs[index].ended_before(arrival) and stamp >= runs[index + 1].began > 0:
             index += 1
-        if not runs[index].contradicts(arrival):
-            return index
         same = (at for at, run in enumerate(runs) if run.has_same(arrival))
+        if not runs[index].contradicts(arrival):
+            # With no stamp, the same bytes may be a master that the new run sends again.
+            return next(same, index) if stamp and not runs[index].has_seen(arrival) else index
         later = (at for at in range(index + 1, len(runs)) if not runs[at].contradicts(arrival))
         index = next(same, next(later, len(runs)))
         if index == len(runs):
