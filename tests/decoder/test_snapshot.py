@@ -172,3 +172,10 @@ def test_a_file_taken_early_is_completed_by_its_own_longer_copy_only():
     raws = [*master("A", [1]), *master("A", [1, 2]), *(r for copy in copies for r in file("1.mkt", copy))]
     decoded = Decoded(raws)
     assert decoded.of("snapshot.security", "token") == decoded.of("snapshot.quote", "token") == [1, 2]
+
+
+def test_an_empty_copy_does_not_make_the_written_file_a_repeat():
+    copies = [b"", b"", (mkt(1) + mkt(2))[:-5], mkt(1, traded=2) + mkt(2), mkt(1) + mkt(2), b""]
+    decoded = Decoded(r for copy in copies for r in file("1.mkt", copy))
+    assert decoded.of("snapshot.quote", "token") == [1, 2]
+    assert decoded.tally["set aside", "repeat"] == 3

@@ -7,7 +7,7 @@ from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Source
 from nsebus.base.text import decode_document
 from nsebus.bus.raw import Receipt
-from nsebus.codec import snapshot_records
+from nsebus.codec import snapshot_records, spans
 from nsebus.codec.plain import cut
 from nsebus.codec.programs import Program
 from nsebus.codec.sequences import Arrival
@@ -51,7 +51,7 @@ class SnapshotDecoder:
         end, start = snapshot_records.whole_size(data), published_start(day, file.name, data)
         if name.kind == MASTER and end and (end == len(data) or not self._masters.has(receipt.trade_date)):
             self._masters.remember(receipt, file)
-        is_new = not is_repeat(day, file) if name.kind == MASTER else self._admit(day, name, end == len(data))
+        is_new = not is_repeat(day, file) if name.kind == MASTER else self._admit(day, name, len(data), end)
         if not is_new and not 0 < start < end:
             outlet.count("set aside", "repeat")
             return
@@ -64,10 +64,17 @@ class SnapshotDecoder:
             cut_off = DataError(Reason.TRUNCATED, f"the file holds no whole record from byte {end} on")
             outlet.dead_letter(cut_off, data[end:], file=file.name)
 
-    def _admit(self, day: Day, name: FileName, is_whole: bool) -> bool:
-        """False for a number that was seen. A cut file leaves its number missing."""
-        stream, arrival = day.stream(name.kind), Arrival(name.number)
+    def _admit(self, day: Day, name: FileName, size: int, whole_size: int) -> bool:
+        """False for a number that was seen. A cut file leaves it missing; an empty one may yet be written."""
+        stream, arrival, is_whole = day.stream(name.kind), Arrival(name.number), size == whole_size
         is_new = name.number == 0 or not stream.runs[0].has_seen(arrival)
+        empty = day.empty_files.setdefault(name.kind, [])
+        if is_new and not size:
+            spans.add(empty, name.number)
+        elif size and spans.holds(empty, name.number):
+            is_new = True
+            if is_whole:
+                spans.remove(empty, name.number)
         late = 0 < name.number < stream.runs[0].high
         if is_whole and name.number:
             self._outlet.report_gaps(name.kind, stream.admit(arrival))

@@ -23,6 +23,8 @@ class Day:
     """Fingerprints of the files that have no number."""
     cut_files: dict[str, int] = field(default_factory=dict)
     """Snapshot: how many records were published from a file that was cut short."""
+    empty_files: dict[str, list[Span]] = field(default_factory=dict)
+    """Snapshot: by kind, the numbers of which only an empty copy has come."""
     recent_files: dict[str, tuple[int, int]] = field(default_factory=dict)
     """The length and CRC of the latest files by name, by which to know one that comes again with more."""
     ended: bool = False
