@@ -179,3 +179,9 @@ def test_an_empty_copy_does_not_make_the_written_file_a_repeat():
     decoded = Decoded(r for copy in copies for r in file("1.mkt", copy))
     assert decoded.of("snapshot.quote", "token") == [1, 2]
     assert decoded.tally["set aside", "repeat"] == 3
+
+
+def test_the_other_servers_copy_goes_on_from_a_cut_one_that_held_an_unknown_record():
+    ours, theirs = (record(6, news) + mkt(1) + mkt(2) + mkt(3) for news in (b"a", b"b"))
+    decoded = Decoded([*file("1.mkt", ours[:-5]), *file("1.mkt", theirs)])
+    assert decoded.of("snapshot.quote", "token") == [1, 2, 3]

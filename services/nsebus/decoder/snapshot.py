@@ -152,6 +152,8 @@ def _after_cut_copies(day: Day, name: FileName, data: bytes, *, is_whole: bool) 
     published = day.cut_files.get(key, 0)
     if not is_whole:
         known = _layouts(name.kind, False)
-        records = sum((code, length) in known for _, code, length in snapshot_records.walk(data))
-        day.cut_files[key] = max(published, records)
+        # What follows the last known record may be damage, which a good copy must replace.
+        records = enumerate(snapshot_records.walk(data), 1)
+        last = max((count for count, (_, code, length) in records if (code, length) in known), default=0)
+        day.cut_files[key] = max(published, last)
     return snapshot_records.start_of(data, published)
