@@ -90,13 +90,13 @@ def test_an_abandoned_file_goes_out_as_it_is_and_again_if_it_is_finished(watch, 
     receiver.until(lambda: receiver.frames == [whole[:-5], whole])
 
 
-def test_rows_added_to_a_published_file_go_out_without_the_earlier_ones(watch, inbox):
+def test_a_file_that_grew_goes_out_whole_as_another_receiver_would_send_it(watch, inbox):
     put(inbox / CSV, ROW)
     receiver = watch("stockwise")
     after(receiver, 101)
     put(inbox / CSV, ROW + b"CN,TCS,EQ,4100.00\n")
 
-    assert [content for *_, content in after(receiver, 101)] == [ROW, b"CN,TCS,EQ,4100.00\n"]
+    assert [content for *_, content in after(receiver, 101)] == [ROW, ROW + b"CN,TCS,EQ,4100.00\n"]
 
 
 def test_neither_a_new_day_nor_a_restart_nor_another_copy_repeats_a_file(watch, inbox):

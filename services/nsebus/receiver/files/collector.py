@@ -74,8 +74,8 @@ class Collector:
             self._publish(file, fetched)
 
     def _publish(self, file: Found, fetched: Fetched) -> None:
-        path, news = str(file.listed.path), self._ledger.news_in(file, fetched)
-        if news is None:
+        path = str(file.listed.path)
+        if not self._ledger.is_news(file, fetched):
             if self._ledger.differs(file, fetched):
                 log.info(
                     "another copy of this file was published; nsebus ingest can load this one", file=path
@@ -85,6 +85,6 @@ class Collector:
             log.warning("publishing a file that was left unfinished", file=path)
         elif self._ledger.has(file):
             log.warning("a file grew after it was published; raise settle_seconds", file=path)
-        self._intake.take_file(file.base_name, file.name.day, news)
+        self._intake.take_file(file.base_name, file.name.day, fetched.content)
         self._ledger.add(file, fetched)
         log.debug("published", file=path)

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from pydantic import BaseModel, Field
 
-from nsebus.feeds.files import CSV
 from nsebus.receiver.files.settling import Fetched
 from nsebus.receiver.files.walk import Found
 from nsebus.receiver.files.wholeness import Wholeness
@@ -51,17 +50,13 @@ class Ledger:
     def is_final(self, file: Found) -> bool:
         return self.has(file) and self._day(file.day).files[file.key] is None
 
-    def news_in(self, file: Found, fetched: Fetched) -> bytes | None:
-        """What to publish of this copy. Another server's sampling of a published file is no news."""
+    def is_news(self, file: Found, fetched: Fetched) -> bool:
+        """Whether to publish this copy. Another server's sampling of a published file is no news."""
         content, before = fetched.content, self._day(file.day).files.get(file.key)
         if before is None:
-            return None if self.has(file) else content
-        start = content[: before.size]
-        if len(content) > before.size and _digest(start) == before.sha256:
-            # Rows have no numbers by which the decoder could drop those it has had.
-            is_plain_text = file.name.kind == CSV and b"\0" not in content
-            return content[start.rfind(b"\n") + 1 :] if is_plain_text else content
-        return content if before.was_cut and fetched.wholeness is not Wholeness.CUT else None
+            return not self.has(file)
+        has_grown = len(content) > before.size and _digest(content[: before.size]) == before.sha256
+        return has_grown or (before.was_cut and fetched.wholeness is not Wholeness.CUT)
 
     def differs(self, file: Found, fetched: Fetched) -> bool:
         before = self._day(file.day).files[file.key]
