@@ -113,3 +113,14 @@ def test_a_file_that_comes_again_with_more_publishes_no_row_twice(cut):
     decoded = Decoded(r for copy in copies for r in file(NAME, copy.encode(), feed="stockwise"))
     published = [topic for topic, _ in decoded.records if topic != "dead-letter"]
     assert published == [topic for topic, _ in decode(ORIGINAL).records]
+
+
+@pytest.mark.parametrize(
+    ("row", "more", "reason"),
+    [(2, ",CO,N" * 300_000, "TOO_LARGE"), (1, " 1:00" * 1500, "BAD_FIELD")],
+    ids=["too large for Kafka", "a time after a time"],
+)
+def test_an_endless_row_is_a_dead_letter_and_the_next_goes_on(row, more, reason):
+    decoded = decode(f"{ORIGINAL.splitlines()[row]}{more}\nCO,N\n")
+    assert decoded.reasons == [reason]
+    assert decoded.of("stockwise.market-status", "status") == ["OPEN"]

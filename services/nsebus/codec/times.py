@@ -31,9 +31,13 @@ _PACKED = re.compile(r"(\d\d)(\d\d)(\d{4})(\d\d)(\d\d)(\d\d)", re.ASCII)
 def parse_date(text: str) -> date | None:
     if _is_zero(text):
         return None
+    if _WITH_TIME.fullmatch(text.upper()) and (moment := parse_datetime(text)):
+        return moment.date()
+    return _parse_day(text)
+
+
+def _parse_day(text: str) -> date:
     text = text.upper()
-    if (timed := _WITH_TIME.fullmatch(text)) and parse_datetime(text):
-        text = timed[1]
     parts = next((found.groupdict() for pattern in _DATES if (found := pattern.fullmatch(text))), None)
     if re.fullmatch(r"[0-9]{5}(\.[0-9]+)?", text):
         raise ValueError(
@@ -59,9 +63,9 @@ def parse_datetime(text: str) -> datetime | None:
     if packed := _PACKED.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}".format(*packed.groups())
     timed = _WITH_TIME.fullmatch(text.upper())
-    day = parse_date(timed[1] if timed else text)
-    if day is None:
+    if timed and _is_zero(timed[1]):
         return None
+    day = _parse_day(timed[1] if timed else text)
     if not 1900 <= day.year < 9999:
         raise ValueError("is outside the years that a time stamp can hold")
     if not timed:

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterator
 
-from nsebus.base.errors import DataError
+from nsebus.base.errors import DataError, Reason
 from nsebus.codec.programs import Program
 from nsebus.decoder.files import SLICE_BYTES, published_start, remember_published
 from nsebus.decoder.outlet import Outlet
 from nsebus.decoder.state import Day
+
+_LONGEST_LINE = 64 << 10
+"""A record that Kafka refused for its size would stop the decoder for good."""
 
 
 def decode_lines(
@@ -35,6 +38,8 @@ def decode_lines(
                     break
             end = text.index(b"\n", start)
             try:
+                if end - start > _LONGEST_LINE:
+                    raise DataError(Reason.TOO_LARGE, f"a line has {end - start} bytes; check the line ends")
                 plain(text[start:end].decode(), start)
             except DataError as error:
                 line_number += text.count(b"\n", counted_to, start)
