@@ -111,3 +111,12 @@ def test_the_census_prints_settings_that_load():
     text = "\n".join(report(take_census(raws, "cd", source), "cd", source))
     assert parse_settings(tomllib.loads(text)).sources["cd"].codes["result"] == V2_CODES["result"]
     assert f"# NAME = {V2_CODES['public']}  # one of promoter, public, non-public" in text
+
+
+def test_a_linked_folder_is_read_once(tmp_path):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "in" / "DATA").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "elsewhere" / "back").symlink_to(tmp_path / "in")
+    inputs = plan(tmp_path, {"Securities.dat": b"", "DATA/1.mkt": b""}, "snapshot").inputs
+    assert [path.name for path, _ in inputs] == ["Securities.dat", "1.mkt"]

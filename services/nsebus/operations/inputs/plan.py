@@ -12,10 +12,10 @@ from nsebus.base.clock import now, trade_date_at
 from nsebus.base.errors import DataError, SetupError
 from nsebus.base.settings import Source
 from nsebus.base.settings.source import FILE_FEEDS
+from nsebus.base.text import decode_document
 from nsebus.bus.raw import Raw, Receipt, file_records
 from nsebus.codec.frames import framing_of
 from nsebus.codec.gzip_files import gunzip, too_large
-from nsebus.base.text import decode_document
 from nsebus.codec.sheets import has_rows
 from nsebus.feeds.files import NUMBERED, parse_name
 from nsebus.operations.inputs import identify
@@ -138,14 +138,20 @@ def _files_in(path: Path) -> list[Path]:
         raise SetupError(f"{path} does not exist; check the path")
     if not path.is_dir() and not path.is_file():
         raise SetupError(f"{path} is not a regular file; save its content to one first")
-    files = (
-        sorted((file for file in path.rglob("*") if file.is_file()), key=_naturally)
-        if path.is_dir()
-        else [path]
-    )
+    files = sorted(_walk(path, set()), key=_naturally)
     if not files:
         raise SetupError(f"{path} holds no file; check the path")
     return files
+
+
+def _walk(path: Path, entered: set[Path]) -> Iterator[Path]:
+    """`rglob` would pass over a linked or unreadable folder without a word."""
+    if path.is_file():
+        yield path
+    elif path.is_dir() and path.resolve() not in entered:
+        entered.add(path.resolve())
+        for entry in sorted(path.iterdir(), key=Path.is_symlink):
+            yield from _walk(entry, entered)
 
 
 def _naturally(path: Path) -> list[str]:
