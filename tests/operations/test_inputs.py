@@ -92,6 +92,7 @@ def test_a_folder_is_read_by_date_then_master_first_then_by_number(tmp_path):
         ("U_11112024_100000.csv", b"CO,N", "snapshot", "use --feed stockwise"),
         ("bhav.csv", b"SYMBOL,SERIES\nTCS,EQ\n", "stockwise", "no Stock Wise row"),
         ("notes.txt", b"hello", "fo", "holds no fo batch"),
+        ("notes.txt", b"1. Log in", "fo", "holds no fo batch"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -120,3 +121,9 @@ def test_a_linked_folder_is_read_once(tmp_path):
     (tmp_path / "elsewhere" / "back").symlink_to(tmp_path / "in")
     inputs = plan(tmp_path, {"Securities.dat": b"", "DATA/1.mkt": b""}, "snapshot").inputs
     assert [path.name for path, _ in inputs] == ["Securities.dat", "1.mkt"]
+
+
+@pytest.mark.parametrize("wrap", [bytes, gzip.compress], ids=["plain", "gzip"])
+@pytest.mark.parametrize("flag", [b"\0", b"0"])
+def test_a_capture_whose_only_batch_is_damaged_gives_a_dead_letter(tmp_path, wrap, flag):
+    assert Decoded(plan(tmp_path, {"c": wrap(flag + SENT[0][1:-9])}).raws()).reasons == ["TRUNCATED"]

@@ -1,5 +1,6 @@
 """Tells from a file's own bytes which feed, and which day, it is of."""
 
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,7 +14,8 @@ from nsebus.base.settings import Feed, Source
 from nsebus.codec import snapshot_records
 from nsebus.codec.captures import is_sound
 from nsebus.codec.cells import Reading, read_cell
-from nsebus.codec.frames import BIG_ENDIAN, LITTLE_ENDIAN, Framing, Message
+from nsebus.codec.frames import BATCH_HEADER_SIZE, BIG_ENDIAN, FLAGS, LITTLE_ENDIAN, Framing, Message
+from nsebus.codec.gzip_files import GZIP_MAGIC
 from nsebus.codec.recognition import Recogniser
 from nsebus.codec.times import EPOCH_1980
 from nsebus.feeds import corporate_v1, corporate_v2, fo, snapshot
@@ -37,6 +39,17 @@ def capture_feeds(path: Path, expected: Feed) -> list[Feed]:
         if messages:
             return ["fo"] if framing is BIG_ENDIAN else _corporate_versions(messages)
     return []
+
+
+def starts_as_batch(path: Path) -> bool:
+    """Tells a capture with no sound batch from some other file. An empty one counts."""
+    with path.open("rb") as file:
+        start = file.read(4096)
+    if start.startswith(GZIP_MAGIC):
+        with suppress(zlib.error):
+            start = zlib.decompressobj(wbits=31).decompress(start, BATCH_HEADER_SIZE)
+    # Text may start with 0 or 1 too, but has no zero byte where a batch has its count.
+    return start[:1] in b"\x00\x01" or (start[0] in FLAGS and 0 in start[3:BATCH_HEADER_SIZE])
 
 
 def _corporate_versions(messages: list[Message]) -> list[Feed]:

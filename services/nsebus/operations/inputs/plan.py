@@ -73,7 +73,7 @@ class Plan:
         feed, inputs, complaints = self._source.feed, [], []
         for file in files:
             feeds = identify.capture_feeds(file, feed)
-            if feed in feeds or (not feeds and _is_damaged_capture(file)):
+            if feed in feeds or (not feeds and not parse_name(file) and identify.starts_as_batch(file)):
                 inputs.append(Input(file, self._date or identify.capture_date(file, self._source)))
             else:
                 complaints.append(
@@ -157,9 +157,3 @@ def _walk(path: Path, entered: set[Path]) -> Iterator[Path]:
 def _naturally(path: Path) -> list[str]:
     """Puts part-2 before part-10."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"([0-9]+)", str(path))]
-
-
-def _is_damaged_capture(file: Path) -> bool:
-    """Whether a file with no sound batch still starts as a batch does. An empty one counts."""
-    with file.open("rb") as stream:
-        return parse_name(file) is None and stream.read(1) in b"\x00\x01"
