@@ -15,7 +15,7 @@ def cluster(tmp_path_factory):
     certificates = Certificates(folder)
     broker, secured = secured_broker(folder / "kafka", certificates)
     with running_broker(broker) as address:
-        # A new broker makes its transaction log on first use, which is slow behind hundreds of new partitions.
+        # A broker makes its transaction log on first use, which is slow behind hundreds of new partitions.
         bus = Bus(parse_settings({"kafka": {"bootstrap_servers": address}}))
         bus.producer({"transactional.id": "first"}).init_transactions(120)
         yield SimpleNamespace(

@@ -20,7 +20,7 @@ FEEDS = {"fo", "corporate-v1", "corporate-v2", "snapshot", "stockwise"}
 @pytest.fixture(scope="module")
 def services():
     arguments = "--file", ROOT / "docker-compose.yml", "config", "--format", "json"
-    return json.loads(run_tool("docker-compose", *arguments, env={"SIMULATOR_SPEED": "100"}))["services"]
+    return json.loads(run_tool("docker-compose", *arguments, env={"SIMULATOR_SPEED": "200"}))["services"]
 
 
 @pytest.fixture(scope="module")
