@@ -122,6 +122,24 @@ def test_a_filing_sent_again_replaces_the_first(seed, days_later):
         assert only(twice, seed)["reconciled"]
 
 
+@pytest.mark.parametrize(
+    ("sent", "names"), [("A B total", "AB"), ("total A B", "AB"), ("A B total C total", "C"), ("A B A", "A")]
+)
+def test_a_version_1_table_of_named_holders_starts_afresh_only_when_sent_again(sent, names):
+    tape, filing = Tape(), {"symbol": "ACME", "as_on_date": SEPTEMBER}
+    for name in sent.split():
+        table = "promoter-total" if name == "total" else "promoter"
+        tape.add(f"corporate.v1.{table}", holder_name=name, **filing)
+    assert "".join(each["name"] for each in only(tape)["holders"]) == names
+
+
+def test_a_category_of_the_word_null_is_a_named_holder():
+    tape = Tape().add(
+        "corporate.v2.public", symbol="A", as_on_date=JUNE, category="NULL", name="X", parent_id=26
+    )
+    assert [(each["name"], each["category"]) for each in only(tape)["holders"]] == [("X", "Mutual Funds")]
+
+
 def test_a_second_sending_supplies_the_row_that_opened_the_first():
     first = [row for row in v2_rows() if row[1] not in (25, 26, "A FUND")]
     assert only(send_v2(send_v2(Tape(), first), v2_rows()))["reconciled"]

@@ -41,17 +41,16 @@ def _standing_tables(rows: list[Sent]) -> defaultdict[str, list[Fields]]:
         opening = order(holding[start]) if start else (holding[0].trade_date,)
         rows = [row for row in rows if order(row) >= opening]
     tables: defaultdict[str, list[Fields]] = defaultdict(list)
+    totalled: set[str] = set()
     for row in rows:
-        if row.table in _NAMED and _starts_again(tables, row):
+        # A table of named holders has no categories to repeat: its total ends it, or its first row again.
+        if row.table in _NAMED and (row.table in totalled or tables[row.table][:1] == [row.fields]):
             tables[row.table], tables[f"{row.table}-total"] = [], []
+            totalled.discard(row.table)
         tables[row.table].append(row.fields)
+        if (named := row.table.removesuffix("-total")) != row.table and tables[named]:
+            totalled.add(named)
     return tables
-
-
-def _starts_again(tables: defaultdict[str, list[Fields]], row: Sent) -> bool:
-    """A table of named holders has no categories to repeat; its total or its first row marks the end."""
-    so_far = tables[row.table]
-    return bool(so_far) and (bool(tables[f"{row.table}-total"]) or so_far[0] == row.fields)
 
 
 def _problems(tables: defaultdict[str, list[Fields]], shares: dict[int, int]) -> list[str]:

@@ -52,7 +52,7 @@ def _standing_tables(rows: list[Sent]) -> dict[str, list[_Line]]:
 def _standing(table: str, rows: list[Sent]) -> list[_Line]:
     lines, previous = [], None
     for row in rows:
-        text = row.fields["category"]
+        text = _category_text(row)
         category = v2_category(table, text, previous) if text else None
         previous = category or previous
         lines.append(_Line(category, row))
@@ -80,7 +80,7 @@ def _problems(tables: dict[str, list[_Line]], shares: dict[int, int]) -> list[st
             problems.append(f"{problem}; not sent: {absent}" if absent else problem)
     if problems:
         unknown = [
-            line.row.fields["category"] for lines in tables.values() for line in lines if not line.category
+            _category_text(line.row) for lines in tables.values() for line in lines if not line.category
         ]
         problems += [f"the category {text!r} is unknown" for text in filter(None, unknown)]
     return problems
@@ -90,12 +90,18 @@ def _holders(table: str, lines: list[_Line]) -> list[Fields]:
     holders, above = [], None
     for category, row in lines:
         above = category or above
-        if not row.fields["category"]:
+        if not _category_text(row):
             parent = row.fields["parent_id"] if row.fields["parent_id"] in V2_TABLES[table] else above
             holders.append(
                 holder(row.fields["name"], V2_GROUPS[table][0], V2_NAMES.get(parent or 0), row.fields)
             )
     return holders
+
+
+def _category_text(row: Sent) -> str | None:
+    """None for a named holder. The specification says NULL, which may be meant to the letter."""
+    text: str | None = row.fields["category"]
+    return None if text == "NULL" else text
 
 
 def _label(category: int) -> str:
