@@ -127,3 +127,20 @@ def test_a_linked_folder_is_read_once(tmp_path):
 @pytest.mark.parametrize("flag", [b"\0", b"0"])
 def test_a_capture_whose_only_batch_is_damaged_gives_a_dead_letter(tmp_path, wrap, flag):
     assert Decoded(plan(tmp_path, {"c": wrap(flag + SENT[0][1:-9])}).raws()).reasons == ["TRUNCATED"]
+
+
+def test_a_hidden_file_is_no_damaged_capture(tmp_path):
+    inputs = plan(tmp_path, {".DS_Store": b"\0\0\0\1Bud1", "c": STREAM}).inputs
+    assert [path.name for path, _ in inputs] == ["c"]
+
+
+def test_a_capture_is_dated_though_its_checksums_are_only_warned_of(tmp_path):
+    (tmp_path / "c").write_bytes(batch(quote(1)[:-3] + b"??\r").data)
+    inputs = Plan([tmp_path / "c"], Source(feed="fo", checksum="warn"), None, 1 << 20, print).inputs
+    assert inputs[0].trade_date == DAY
+
+
+def test_a_packet_with_an_impossible_time_is_still_read(tmp_path):
+    content = pcap_of(datagram_frames(SENT[0], 1400), ng=True)
+    content = content.replace((TS_RECV >> 32).to_bytes(4, "little"), b"\xff" * 4)
+    assert Decoded(plan(tmp_path, {"c": content}).raws()).of("fo.quote", "sequence") == [1]

@@ -70,7 +70,7 @@ def capture_date(path: Path, source: Source) -> date | None:
     recognise = Recogniser("fo", source)
     for message in _messages(path, BIG_ENDIAN, _BATCHES_TO_TELL_DATE):
         layout = recognise(message).layout
-        if layout in (fo.QUOTE, fo.OPEN_INTEREST) and message.checksum_holds:
+        if layout in (fo.QUOTE, fo.OPEN_INTEREST) and (source.checksum == "warn" or message.checksum_holds):
             with suppress(ValueError):
                 cell = message.data[layout.span("ts_event")]
                 if moment := read_cell(layout.cells["ts_event"], cell, Reading(epoch_pivot=0)):

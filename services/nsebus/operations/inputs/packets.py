@@ -24,12 +24,14 @@ _RAW_IP_LINKS = (12, 14, 101, 228, 229)
 _HELD_SEGMENTS = 512  # beyond this, what they wait for was not captured
 _HELD_DATAGRAMS = 256
 _WRAP = 1 << 32
+_LATEST_SECONDS = 1 << 32
 
 Flow = tuple[bytes, int, bytes, int]
 
 
 class Payload(NamedTuple):
     ts_recv: int
+    """0 if the capture's time is damaged."""
     flow: Flow
     is_stream: bool
     data: bytes
@@ -101,7 +103,7 @@ def _segments(file: IO[bytes]) -> Iterator[tuple[int, Any, Any]]:
         except (dpkt.Error, IndexError):  # not IP, or cut by the capture's snap length
             continue
         if isinstance(getattr(packet, "data", None), dpkt.udp.UDP | dpkt.tcp.TCP):
-            yield round(seconds * SECOND), packet, packet.data
+            yield round(seconds * SECOND) if 0 < seconds < _LATEST_SECONDS else 0, packet, packet.data
 
 
 def _ip_packet(link: int, frame: bytes) -> Any:

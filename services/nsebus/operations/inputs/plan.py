@@ -73,7 +73,8 @@ class Plan:
         feed, inputs, complaints = self._source.feed, [], []
         for file in files:
             feeds = identify.capture_feeds(file, feed)
-            if feed in feeds or (not feeds and not parse_name(file) and identify.starts_as_batch(file)):
+            is_other = feeds or parse_name(file) or file.name.startswith(".")
+            if feed in feeds or (not is_other and identify.starts_as_batch(file)):
                 inputs.append(Input(file, self._date or identify.capture_date(file, self._source)))
             else:
                 complaints.append(
