@@ -185,3 +185,9 @@ def test_the_other_servers_copy_goes_on_from_a_cut_one_that_held_an_unknown_reco
     ours, theirs = (record(6, news) + mkt(1) + mkt(2) + mkt(3) for news in (b"a", b"b"))
     decoded = Decoded([*file("1.mkt", ours[:-5]), *file("1.mkt", theirs)])
     assert decoded.of("snapshot.quote", "token") == [1, 2, 3]
+
+
+def test_a_master_that_was_only_packed_again_is_counted_as_a_repeat():
+    [first] = master("TCS")
+    decoded = Decoded([first, *file("Securities.dat", gzip.compress(first.data))])
+    assert len(decoded.records) == decoded.tally["set aside", "repeat"] == 1

@@ -124,3 +124,14 @@ def test_an_endless_row_is_a_dead_letter_and_the_next_goes_on(row, more, reason)
     decoded = decode(f"{ORIGINAL.splitlines()[row]}{more}\nCO,N\n")
     assert decoded.reasons == [reason]
     assert decoded.of("stockwise.market-status", "status") == ["OPEN"]
+
+
+def test_a_description_that_a_spreadsheet_split_gets_its_comma_back():
+    unquoted = ORIGINAL.replace('"', "").replace(",", ";")
+    assert decode(unquoted).of("stockwise.corporate-action", "description") == ["DIV RS 2, BONUS 1:1"]
+
+
+def test_the_same_text_under_the_same_name_is_counted_as_a_repeat():
+    copies = [ORIGINAL.encode(), ORIGINAL.encode("utf-16")]
+    decoded = Decoded(raw for copy in copies for raw in file(NAME, copy, feed="stockwise"))
+    assert len(decoded.records) == len(ROWS) and decoded.tally["set aside", "repeat"] == 1

@@ -99,7 +99,7 @@ def fit_row(
         raise DataError(Reason.TRUNCATED, f"a {code} row has {len(cells)} cells after its code, not {size}")
     used = max((at + 1 for at, cell in enumerate(cells) if bare(cell)), default=0)
     if used > size and "description" in layout.cells:
-        cells = _rejoin_description(layout, cells[:used], dialect.separator)
+        cells = _rejoin_description(layout, cells[:used])
     elif used > size and not decode_longer:
         raise DataError(
             Reason.TOO_LONG,
@@ -113,10 +113,11 @@ def fit_row(
     ]
 
 
-def _rejoin_description(layout: Layout, cells: list[str], separator: str) -> list[str]:
+def _rejoin_description(layout: Layout, cells: list[str]) -> list[str]:
+    """What split it was NSE's unquoted comma: a spreadsheet quotes a cell that holds its own separator."""
     start = layout.cell("description")
     stop = start + len(cells) - len(layout.widths) + 1
-    return [*cells[:start], separator.join(cells[start:stop]), *cells[stop:]]
+    return [*cells[:start], ",".join(cells[start:stop]), *cells[stop:]]
 
 
 def _respell(field: Field, text: str, dialect: Dialect) -> str:

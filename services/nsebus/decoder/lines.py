@@ -23,6 +23,9 @@ def decode_lines(
 ) -> Iterator[None]:
     """`text` is UTF-8 with LF line ends. `plain` gets a line and where it starts. Yields after each slice."""
     start = published_start(day, file_name, text)
+    if text and start == len(text):
+        outlet.count("set aside", "repeat")
+        return
     if text[start : start + 1] not in b"\n":  # the earlier copy may have ended in mid-line
         start = text.rfind(b"\n", 0, start) + 1
     remember_published(day, file_name, text)

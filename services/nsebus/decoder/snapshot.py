@@ -52,7 +52,7 @@ class SnapshotDecoder:
         if name.kind == MASTER and end and (end == len(data) or not self._masters.has(receipt.trade_date)):
             self._masters.remember(receipt, file)
         is_new = not is_repeat(day, file) if name.kind == MASTER else self._admit(day, name, len(data), end)
-        if not is_new and not 0 < start < end:
+        if (not is_new and not 0 < start < end) or 0 < start == len(data):
             outlet.count("set aside", "repeat")
             return
         remember_published(day, file.name, memoryview(data)[:end])
