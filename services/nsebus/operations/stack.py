@@ -4,7 +4,6 @@ import fcntl
 import os
 import signal
 import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,7 +17,7 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import provision
 from nsebus.operations.children import Child, record_process, recorded_processes, stop_processes
 from nsebus.operations.kafka.local import start_broker
-from nsebus.operations.supervisor import STOP_SECONDS, Supervisor, stop_recorded
+from nsebus.operations.supervisor import NSEBUS, STOP_SECONDS, Supervisor, stop_recorded
 
 
 def is_up() -> bool:
@@ -52,7 +51,7 @@ def run_stack(
 
 def start_detached(arguments: list[str]) -> Addresses:
     """Runs `nsebus up` in a session of its own, and returns when it is ready."""
-    child = Child("up", [sys.executable, "-m", "nsebus", "up", *arguments], home())
+    child = Child("up", [*NSEBUS, "up", *arguments], home())
     process = None
     if not is_up():
         Addresses.path().unlink(missing_ok=True)

@@ -21,6 +21,8 @@ from nsebus.operations.children import Child, recorded_processes, stop_processes
 
 log = structlog.get_logger(__name__)
 
+NSEBUS = (sys.executable, "-P", "-m", "nsebus")
+"""Without -P, a script in the working folder could be imported in place of a library."""
 STOP_SECONDS = 12
 _SAID_WHY = 2  # the exit code of a one-line error
 _FAILURES_TOLERATED = 3
@@ -53,7 +55,7 @@ class Supervisor:
         twins = sum(child.name.partition(".")[0] == name for child in self.children)
         port, host = free_port(), settings.monitor.host
         environment = to_environment(settings) | {"NSEBUS_MONITOR__PORT": str(port)}
-        command = [sys.executable, "-m", "nsebus", *arguments]
+        command = [*NSEBUS, *arguments]
         monitor = f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{port}"
         return self.start(
             Child(f"{name}.{twins + 1}" if twins else name, command, self._folder, environment, monitor)
