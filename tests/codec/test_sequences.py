@@ -82,7 +82,7 @@ def test_spans_are_a_set(steps):
 
 
 def test_a_restart_after_a_late_start_loses_nothing_and_a_lagging_receiver_adds_nothing():
-    day = [Arrival(number, stamp=10) for number in range(50, 60)]
+    day = [Arrival(number, stamp=10) for number in (*range(50, 55), 56, 55)]
     day += [Arrival(number, stamp=20) for number in range(1, 70)]
     stream = Stream()
     assert not any(stream.admit(arrival._replace(origin="a")).repeat for arrival in day)

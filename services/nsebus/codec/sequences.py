@@ -47,7 +47,7 @@ class Run:
     """Every number above this, up to `high`, was seen and has no digest."""
     highest_fill: int = 0
     latest_fill: int = 0
-    """Kept apart, since what seems to fill a gap may be the start of a new run, with that run's stamps."""
+    """Of the fills stamped after `latest`. They are kept apart, since they may be the start of a new run."""
     missing: list[Span] = field(default_factory=list)
     digests: dict[str, int] = field(default_factory=dict)
     by_code: dict[str, list[Span]] = field(default_factory=dict)
@@ -84,10 +84,11 @@ class Run:
         if late:
             spans.remove(self.missing, number)
             filled = (number, number)
+        if not late:
+            self.high, self.latest = max(self.high, number), max(self.latest, arrival.stamp)
+        elif arrival.stamp > self.latest:
             self.highest_fill = max(self.highest_fill, number)
             self.latest_fill = max(self.latest_fill, arrival.stamp)
-        else:
-            self.high, self.latest = max(self.high, number), max(self.latest, arrival.stamp)
         if arrival.digest is not None:
             self.digests[arrival.mark] = arrival.digest
             self.settled = max(self.settled, number)
