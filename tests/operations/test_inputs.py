@@ -6,6 +6,7 @@ import pytest
 
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import Source, parse_settings
+from nsebus.codec.captures import Splitter
 from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.codec.session import Login, pack_login
 from nsebus.operations.census import report, take_census
@@ -144,3 +145,12 @@ def test_a_packet_with_an_impossible_time_is_still_read(tmp_path):
     content = pcap_of(datagram_frames(SENT[0], 1400), ng=True)
     content = content.replace((TS_RECV >> 32).to_bytes(4, "little"), b"\xff" * 4)
     assert Decoded(plan(tmp_path, {"c": content}).raws()).of("fo.quote", "sequence") == [1]
+
+
+@pytest.mark.parametrize("compress", [False, True])
+def test_a_batch_cut_anywhere_costs_at_most_the_one_that_its_size_covers(compress):
+    first, *rest = (BIG_ENDIAN.pack_batch([quote(n)], compress=compress) for n in range(1, 120))
+    for size in range(1, len(first)):
+        splitter = Splitter(BIG_ENDIAN)
+        pieces = [*splitter.feed(first[:size] + b"".join(rest)), *splitter.finish()]
+        assert pieces[1 - len(rest) :] == rest[1:]

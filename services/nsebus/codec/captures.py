@@ -4,9 +4,10 @@ import re
 from collections.abc import Iterator
 
 from nsebus.base.errors import DataError
-from nsebus.codec.frames import BATCH_HEADER_SIZE, FLAGS, OVERHEAD, Framing
+from nsebus.codec.frames import BATCH_HEADER_SIZE, COMPRESSED_FLAGS, FLAGS, OVERHEAD, Framing
 
 _LONGEST_BATCH = BATCH_HEADER_SIZE + 0xFFFF
+_LZO_END, _MESSAGE_END = b"\x11\0\0", b"\r"
 _FLAG = re.compile(b"[" + FLAGS + b"]")
 
 
@@ -58,7 +59,10 @@ class Splitter:
             is_followed = (
                 following and end + BATCH_HEADER_SIZE < following < len(stream) and stream[following] in FLAGS
             )
-            if is_followed or is_sound(self._framing, stream, start):
+            ends_well = stream.endswith(
+                _LZO_END if stream[start] in COMPRESSED_FLAGS else _MESSAGE_END, start, end
+            )
+            if (ends_well and is_followed) or is_sound(self._framing, stream, start):
                 return end
         if not is_final and len(stream) - start < 3 * _LONGEST_BATCH:
             return None
