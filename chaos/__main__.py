@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import chaos
 from chaos.report import Report
 from chaos.rig.cluster import running_cluster
 from chaos.schedule import LONGEST_PAUSE, Blow, Round, schedule
@@ -16,7 +17,7 @@ from nsebus.base.errors import NsebusError
 
 
 def _arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m chaos", description=sys.modules["chaos"].__doc__)
+    parser = argparse.ArgumentParser(prog="python -m chaos", description=chaos.__doc__)
     parser.add_argument("--seed", type=int, nargs="+", default=[1], help="one run for each (default: 1)")
     parser.add_argument("--faults", type=int, default=25, help="in each run; 25 take in every kind (default)")
     parser.add_argument("--untimed", action="store_true", help="print the timings, but do not fail on them")

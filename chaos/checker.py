@@ -47,6 +47,7 @@ class Record(NamedTuple):
         return self.topic, self.partition, self.offset
 
     def __getattr__(self, name: str) -> Any:
+        """A field, or None if this topic has no such field."""
         return (self.fields or {}).get(name)
 
     def __str__(self) -> str:

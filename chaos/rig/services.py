@@ -1,5 +1,6 @@
 """The nsebus processes. Like a supervisor, it starts again any that ends by itself."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -22,6 +23,7 @@ from nsebus.operations.children import Child
 _SAID_WHY = 2  # the exit code of a one-line error, such as that no broker answers
 _STOP_SECONDS = 30
 _NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+_CHECKOUT = str(Path(__file__).parents[2])  # where a child finds chaos.unprotected
 
 
 class Stop(NamedTuple):
@@ -105,7 +107,8 @@ class Fleet:
     def add(self, settings: Settings, role: str, *arguments: str) -> Service:
         self._numbers[role] += 1
         port = free_port()
-        own = {"NSEBUS_MONITOR__PORT": str(port), "NSEBUS_HOME": str(self._folder)}
+        paths = os.pathsep.join(filter(None, (_CHECKOUT, os.environ.get("PYTHONPATH"))))
+        own = {"NSEBUS_MONITOR__PORT": str(port), "NSEBUS_HOME": str(self._folder), "PYTHONPATH": paths}
         command = [sys.executable, "-m", *self._program, role, *arguments]
         name, environment = f"{role}-{self._numbers[role]}", to_environment(settings) | own
         service = Service(role, Child(name, command, self._folder, environment, f"http://{HOST}:{port}"))
