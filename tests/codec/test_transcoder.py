@@ -114,5 +114,6 @@ def test_an_ordinary_day_takes_the_compiled_path(feed, monkeypatch):
     ]
     decoded = Decoded(raws)
     vix = decoded.of("snapshot.index", "instrument").count("INDIA VIX")
+    commas = sum("," in text for text in decoded.of("stockwise.corporate-action", "description"))
     assert len(decoded.records) == sum(day.counts.values())
-    assert +plain == +Counter({"snapshot.index": vix})
+    assert +plain == +Counter({"snapshot.index": vix, "stockwise.corporate-action": commas})
