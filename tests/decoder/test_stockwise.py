@@ -135,3 +135,10 @@ def test_the_same_text_under_the_same_name_is_counted_as_a_repeat():
     copies = [ORIGINAL.encode(), ORIGINAL.encode("utf-16")]
     decoded = Decoded(raw for copy in copies for raw in file(NAME, copy, feed="stockwise"))
     assert len(decoded.records) == len(ROWS) and decoded.tally["set aside", "repeat"] == 1
+
+
+def test_a_last_quote_cut_in_its_turnover_is_not_taken_for_an_old_one():
+    quote = ORIGINAL.partition("\n")[0]
+    decoded = decode(f"{quote}\n{quote[:-12]}")
+    assert decoded.of("stockwise.quote", "total_turnover") == [6100500000000]
+    assert decoded.of("dead-letter", "reason", "line") == [("TRUNCATED", 2)]

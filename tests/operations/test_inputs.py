@@ -154,3 +154,8 @@ def test_a_batch_cut_anywhere_costs_at_most_the_one_that_its_size_covers(compres
         splitter = Splitter(BIG_ENDIAN)
         pieces = [*splitter.feed(first[:size] + b"".join(rest)), *splitter.finish()]
         assert pieces[1 - len(rest) :] == rest[1:]
+
+
+def test_a_part_with_no_time_stamp_has_the_date_of_the_others(tmp_path):
+    end_of_feed = batch(BIG_ENDIAN.pack_message(int.from_bytes(b"FE"), 9)).data
+    assert [day for _, day in plan(tmp_path, {"1": STREAM, "2": end_of_feed}).inputs] == [DAY, DAY]

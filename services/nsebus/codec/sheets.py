@@ -85,6 +85,16 @@ def is_title(cells: list[str]) -> bool:
     return len(bare(cells[0])) != 2 and numbers < 2
 
 
+def without_cut_quote(text: str, separator: str) -> str:
+    """A last quote that is cut in its turnover would pass for one from before September 2024."""
+    before, line_end, last = text.rpartition("\n")
+    code, cells = last[:2], last.count(separator)
+    if code not in stockwise.BEFORE_SEPTEMBER_2024 or cells != fewest_cells(code):
+        return text
+    other = re.search(f"^{code}.*", before, re.MULTILINE)
+    return before + line_end if other and other[0].count(separator) > cells else text
+
+
 def fewest_cells(code: str) -> int:
     return len(stockwise.BEFORE_SEPTEMBER_2024.get(code, stockwise.MESSAGES[code]).widths)
 

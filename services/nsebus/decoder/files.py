@@ -15,7 +15,8 @@ Recall = Callable[[Sequence[int]], list[bytes]]
 
 SLICE_BYTES = 256 << 10
 """A transaction may end after each slice. Checkpoints count slices, so this is part of their format."""
-_UNFINISHED_KEPT = _RECENT_KEPT = 16
+_UNFINISHED_KEPT = 16
+_RECENT_KEPT = 512  # a day of Stock Wise files
 
 
 class File(NamedTuple):
@@ -47,9 +48,8 @@ def assemble(state: SourceState, raw: Raw, chunk: Chunk, recall: Recall, limit: 
 
 def is_repeat(day: Day, file: File) -> bool:
     """For a file with no number: whether its name and content were seen. Remembers them."""
-    fingerprint = hashlib.sha256(f"{file.name.lower()}|{file.digest}".encode(errors="replace")).hexdigest()[
-        :16
-    ]
+    identity = f"{file.name.lower()}|{file.digest}".encode(errors="replace")
+    fingerprint = hashlib.sha256(identity).hexdigest()[:16]
     if fingerprint in day.files:
         return True
     day.files.append(fingerprint)

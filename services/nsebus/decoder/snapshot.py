@@ -8,6 +8,7 @@ from nsebus.base.settings import Source
 from nsebus.base.text import decode_document
 from nsebus.bus.raw import Receipt
 from nsebus.codec import snapshot_records, spans
+from nsebus.codec.gzip_files import GZIP_MAGIC
 from nsebus.codec.plain import cut
 from nsebus.codec.programs import Program
 from nsebus.codec.sequences import Arrival
@@ -55,7 +56,8 @@ class SnapshotDecoder:
         if (not is_new and not 0 < start < end) or 0 < start == len(data):
             outlet.count("set aside", "repeat")
             return
-        remember_published(day, file.name, memoryview(data)[:end])
+        if not file.content.startswith(GZIP_MAGIC):  # a whole gzip stream cannot grow
+            remember_published(day, file.name, memoryview(data)[:end])
         if name.kind != MASTER:
             start = max(start, _after_cut_copies(day, name, data, is_whole=end == len(data)))
         names = {} if name.kind == MASTER else self._masters.names_for(receipt)

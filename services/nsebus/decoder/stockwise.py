@@ -39,9 +39,13 @@ class StockwiseDecoder:
 
         # In a file with decimal commas, 1.234 is not what the transcoder would take it for.
         programs = {} if dialect.decimal_mark == "," else self._programs
+        whole = sheets.without_cut_quote(text, dialect.separator)
         yield from decode_lines(
-            self._outlet, day, file.name, text.encode(), programs, dialect.separator, plain
+            self._outlet, day, file.name, whole.encode(), programs, dialect.separator, plain
         )
+        if cut := text[len(whole) :]:
+            error = DataError(Reason.TRUNCATED, "the file ends in the middle of a quote")
+            self._outlet.dead_letter(error, cut.encode(), file=file.name, line=whole.count("\n") + 1)
 
     def _decode_row(self, cells: list[str], dialect: sheets.Dialect) -> None:
         code = sheets.bare(cells[0]).upper()

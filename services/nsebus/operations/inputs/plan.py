@@ -80,6 +80,9 @@ class Plan:
                 complaints.append(
                     self._wrong_feed(file) or f"{file} holds no {feed} batch; check the file and --feed"
                 )
+        # Of one day's capture in parts, those that hold only the master or the end of day have no stamp.
+        if len(days := {day for _, day in inputs if day}) == 1:
+            inputs = [Input(path, *days) for path, _ in inputs]
         return self._accept(inputs, complaints)
 
     def _plan_files(self, files: list[Path]) -> list[Input]:
