@@ -9,6 +9,7 @@ from pathlib import Path
 from benchmarks import decoder, large_files, latency, memory, pipeline, transcoding
 from benchmarks.report import HEADING, to_markdown
 from benchmarks.rig import Rig
+from nsebus.base.logs import configure_logs
 
 GROUPS = {
     "transcoding": transcoding.rows,
@@ -32,6 +33,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - GROUPS.keys():
         parser.error(f"there is no group {unknown.pop()}")
+    configure_logs("bench")  # to standard error, away from the table
     misses = 0
     print(HEADING)
     with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), arguments.quotes, arguments.runs) as rig:

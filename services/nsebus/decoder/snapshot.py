@@ -56,7 +56,7 @@ class SnapshotDecoder:
         if (not is_new and not 0 < start < end) or 0 < start == len(data):
             outlet.count("set aside", "repeat")
             return
-        if not file.content.startswith(GZIP_MAGIC):  # a whole gzip stream cannot grow
+        if start or not file.content.startswith(GZIP_MAGIC):  # a whole gzip stream cannot grow
             remember_published(day, file.name, memoryview(data)[:end])
         if name.kind != MASTER:
             start = max(start, _after_cut_copies(day, name, data, is_whole=end == len(data)))
