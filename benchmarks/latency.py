@@ -59,7 +59,7 @@ def _p99(rig: Rig, batches: list[bytes], is_ours: bool) -> float:
             sent = _send_paced(link, batches)
             if not subscriber.poll(120):
                 raise TimeoutError("the subscriber did not get every quote")
-            arrived = subscriber.recv()
+            arrived: list[float] = subscriber.recv()
     delays = [at - sent[number // PER_BATCH] for number, at in enumerate(arrived)]
     return 1000 * quantiles(delays[_WARM_UP_SECONDS * _RATE :], n=100)[98]
 

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from confluent_kafka import Producer
-from confluent_kafka.admin import OffsetSpec
 
 from nsebus.base.clock import now, trade_date_at
 from nsebus.base.service import Life
@@ -22,7 +22,7 @@ from nsebus.base.settings.section import split_address
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import HEADER, Receipt
-from nsebus.bus.reading import offsets, read_topic
+from nsebus.bus.reading import kept_ranges, read_topic
 from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.codec.session import Reply, pack_reply
 from nsebus.feeds.fo import LOGIN_REPLY_CODE
@@ -42,7 +42,11 @@ def measure(bus: Bus, capture: bytes, runs: int = 5) -> dict[str, list[float]]:
     """
     batches, _ = BIG_ENDIAN.split(capture)
     messages = sum(int.from_bytes(batch[3:5]) for batch in batches)
-    contenders = {"ours": _ours, "baseline": _bare, "headerless": partial(_bare, stamped=False)}
+    contenders: dict[str, Contender] = {
+        "ours": _ours,
+        "baseline": _bare,
+        "headerless": partial(_bare, stamped=False),
+    }
     rates: dict[str, list[float]] = {label: [] for label in contenders}
     for run in range(runs):
         for label, contender in contenders.items():
@@ -67,7 +71,7 @@ def _bare(bus: Bus, name: str, address: str, _life: Life, stamped: bool = True) 
         link.sendall(b"login")
         while data := link.recv(256 << 10):
             stream, start, at = stream + data, 0, now()
-            headers = [(HEADER, Receipt("fo", trade_date_at(at), at, "desk-0a1b2c").pack())]
+            headers: Any = [(HEADER, Receipt("fo", trade_date_at(at), at, "desk-0a1b2c").pack())]
             while start + 5 <= len(stream) and (end := start + 5 + size_at(stream, start)[0]) <= len(stream):
                 try:
                     if stamped:
@@ -113,7 +117,7 @@ def _seconds(bus: Bus, contender: Contender, batches: list[bytes], *, check: boo
 
 def _wait_for(bus: Bus, topic: str, records: int) -> None:
     deadline = time.monotonic() + _PATIENCE_SECONDS
-    while offsets(bus, [(topic, 0)], OffsetSpec.latest())[topic, 0] < records:
+    while kept_ranges(bus, [(topic, 0)])[topic, 0].stop < records:
         if time.monotonic() > deadline:
             raise TimeoutError(f"{topic} never got {records} records")
         time.sleep(0.005)

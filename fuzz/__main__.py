@@ -24,7 +24,7 @@ def build(folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     shutil.copytree(ROOT / "services", folder, ignore=shutil.ignore_patterns("*.so", "*.c", "__pycache__"))
     compiler = {"CC": "clang", "LDSHARED": "clang -shared", "CFLAGS": f"{_SANITIZE} -O1 -g -fwrapv"}
-    command = [sys.executable, "-m", "Cython.Build.Cythonize", "-3", "-i", *folder.rglob("*.pyx")]
+    command = [sys.executable, "-m", "Cython.Build.Cythonize", "-3", "-i", *map(str, folder.rglob("*.pyx"))]
     subprocess.run(command, env=os.environ | compiler, check=True, stdout=subprocess.DEVNULL)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from nsebus.base.errors import DataError, SetupError
 from nsebus.base.settings import Feed, Settings, Source, load_settings
-from nsebus.bus.raw import Raw, unpack_receipt
+from nsebus.bus.raw import Raw, Receipt, unpack_receipt
 from nsebus.bus.schema_files import bundled
 from nsebus.bus.schema_ids import Schemas
 from nsebus.codec.captures import Splitter
@@ -23,7 +23,7 @@ from nsebus.feeds.stockwise import MESSAGES as ROWS
 from nsebus.operations.inputs.captures import read_capture
 from nsebus.receiver.spool.queue import Spool
 from tests.support.equality import assert_paths_agree
-from tests.support.feeds import batch, file, quote, raw
+from tests.support.feeds import DAY, batch, file, quote, raw
 
 SNAPSHOT_NAMES = ("Securities.dat", "1.mkt", "1.ind", "1.ca2", "CMBhavcopy_11112024.txt")
 FILE_BREAK = b"\xfe\xfd\xfc"
@@ -59,7 +59,7 @@ def _with_checksums(feed: Feed, payload: bytes) -> Raw:
             message = framing.message_at(payload, start)
             messages.append(framing.pack_message(message.code, message.sequence, message.data))
             start += len(message.wire)
-    return raw(framing.pack_batch([*messages, payload[start:]], compress=False), feed=feed)
+    return Raw(Receipt(feed, DAY, 1, "a"), framing.pack_batch([*messages, payload[start:]], compress=False))
 
 
 def fo(data: bytes) -> None:

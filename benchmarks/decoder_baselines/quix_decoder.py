@@ -36,7 +36,7 @@ def decode(batch: bytes) -> list[Keyed]:
 
 
 class ValueOfPair(Serializer):  # type: ignore[misc]
-    def __call__(self, keyed: Keyed, ctx: Any) -> bytes:
+    def __call__(self, keyed: Keyed, ctx: Any) -> Any:
         return keyed[1]
 
 

@@ -13,7 +13,7 @@ def _flattened(table: Any) -> Any:
     """TOML reads an unquoted `linger.ms = 5` as a table within a table."""
     if not isinstance(table, dict):
         return table
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict):
             flat |= {f"{key}.{inner}": leaf for inner, leaf in _flattened(value).items()}
