@@ -23,11 +23,14 @@ SHARDS = 3
 RECEIVE, DECODE, PROCESS = "receive", "decode", "process"
 _WORKERS = 2
 """Of each role. Scaling adds one and takes one away."""
+_COMMIT_INTERVALS_MS = (100, 500)
+"""A signal often finds a quick decoder inside a transaction. It finds a slow one holding records that it
+has yet to commit, and after a pause only the fence keeps those out."""
 
 
 def settings_for(prefix: str, servers: str, **more: Any) -> Settings:
     kafka = {"bootstrap_servers": servers} | more.pop("kafka", {})
-    usual = {"prefix": prefix, "partitions": SHARDS, "decoder": {"commit_interval_ms": 100}}
+    usual = {"prefix": prefix, "partitions": SHARDS}
     return parse_settings(usual | more | {"kafka": kafka})
 
 
@@ -75,7 +78,8 @@ class Pipeline:
         self.feed.start()
 
     def add_worker(self, role: str) -> None:
-        self.fleet.add(self._settings(self.cluster.workers_route), role)
+        decoder = {"commit_interval_ms": _COMMIT_INTERVALS_MS[len(self.fleet.running(role)) % 2]}
+        self.fleet.add(self._settings(self.cluster.workers_route, decoder=decoder), role)
 
     def settle(self) -> None:
         """Until it has recovered, with no help."""

@@ -11,7 +11,7 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.reading import kept_ranges
 
-SEED, FAULTS = 70, 7
+SEED, FAULTS = 1604, 7  # two rounds with a full disk, a torn spool, a killed and a paused decoder, and a cut
 
 pytestmark = pytest.mark.timeout(900)
 
