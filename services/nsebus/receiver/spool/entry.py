@@ -29,6 +29,9 @@ def unpack_entry(head: bytes, body: bytes, offset: int) -> Entry | None:
     if not body or head != HEAD.pack(MARK, len(body), zlib.crc32(body, offset)):
         return None
     read = io.BytesIO(body).read
-    (count,) = _COUNT.unpack(read(_COUNT.size))
-    receipt, *frames = map(read, struct.unpack(f"<{count}I", read(_COUNT.size * count)))
+    try:
+        (count,) = _COUNT.unpack(read(_COUNT.size))
+        receipt, *frames = map(read, struct.unpack(f"<{count}I", read(_COUNT.size * count)))
+    except (struct.error, ValueError):  # damage that the checksum happened to miss
+        return None
     return Entry(receipt, frames)
