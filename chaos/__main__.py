@@ -10,7 +10,7 @@ from pathlib import Path
 import chaos
 from chaos.report import Report
 from chaos.rig.cluster import running_cluster
-from chaos.schedule import LONGEST_PAUSE, Blow, Round, schedule
+from chaos.schedule import Blow, Round, schedule
 from chaos.trial import run_trial
 from chaos.unprotected import PROTECTIONS
 from nsebus.base.errors import NsebusError
@@ -35,7 +35,7 @@ def _arguments() -> argparse.Namespace:
 def _rounds(seed: int, faults: int, without: str | None) -> list[Round]:
     if without is None:
         return schedule(seed, faults)
-    return [[Blow(PROTECTIONS[without].guards_against, 0, pick, LONGEST_PAUSE)] for pick in range(faults)]
+    return [[Blow(PROTECTIONS[without].guards_against, pick=pick)] for pick in range(faults)]
 
 
 def main() -> int:

@@ -18,17 +18,6 @@ def _without_spool() -> None:
     patch.object(Segment, "found", lambda path: Segment(path, size := path.stat().st_size, size)).start()
 
 
-def _without_fencing() -> None:
-    """A decoder's transactions no longer prove that it still owns its shards."""
-    from confluent_kafka import Producer
-
-    class Unfenced(Producer):
-        def send_offsets_to_transaction(self, *_: Any, **__: Any) -> None:
-            pass
-
-    patch("nsebus.bus.cluster.Producer", Unfenced).start()
-
-
 def _without_isolation() -> None:
     """The processor reads aborted records, as Faust does by itself."""
     from nsebus.processors.overrides import _Thread
@@ -51,7 +40,6 @@ class Protection(NamedTuple):
 
 PROTECTIONS = {
     "spool": Protection("receive", _without_spool, Fault.KILL_RECEIVER),
-    "fencing": Protection("decode", _without_fencing, Fault.PAUSE_DECODER),
     "isolation": Protection("process", _without_isolation, Fault.ABORT_QUOTE),
 }
 

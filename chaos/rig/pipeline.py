@@ -24,8 +24,7 @@ RECEIVE, DECODE, PROCESS = "receive", "decode", "process"
 _WORKERS = 2
 """Of each role. Scaling adds one and takes one away."""
 _COMMIT_INTERVALS_MS = (100, 500)
-"""A signal often finds a quick decoder inside a transaction. It finds a slow one holding records that it
-has yet to commit, and after a pause only the fence keeps those out."""
+"""A signal often finds a quick decoder inside a transaction, and a slow one about to begin one."""
 
 
 def settings_for(prefix: str, servers: str, **more: Any) -> Settings:

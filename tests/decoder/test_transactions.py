@@ -29,3 +29,16 @@ def test_a_client_that_hangs_in_a_commit_is_replaced_and_its_records_are_aborted
         transactions.commit([(topic, b"second try", b"fo", 0)], *fence)
     released.set()
     assert [message.value() for message in read_topic(bus, topic)] == [b"second try"]
+
+
+def test_a_former_owner_cannot_commit(bus):
+    topic, transactions = bus.topic("gap"), Transactions(bus)
+    with closing(Membership(bus)) as former:
+        claim = wait_until(lambda: former.poll(0.1) or former.claim)
+        fence = former.markers(claim), claim.group_metadata
+        transactions.commit([(topic, b"in time", b"fo", 0)], *fence)
+        with closing(Membership(bus)) as newcomer:
+            wait_until(lambda: former.poll(0.1) or newcomer.poll(0.1) or newcomer.claim)
+            with pytest.raises(KafkaException, match=r"ILLEGAL_GENERATION|UNKNOWN_MEMBER_ID"):
+                transactions.commit([(topic, b"too late", b"fo", 0)], *fence)
+    assert [message.value() for message in read_topic(bus, topic)] == [b"in time"]
