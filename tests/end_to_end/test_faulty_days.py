@@ -204,13 +204,20 @@ def test_services_left_running_over_a_weekend_take_mondays_numbers_as_new(pipeli
             topics = found[day.feed]
             dates = Counter((topic, record["trade_date"]) for topic in day.counts for record in topics[topic])
             # A master is dated by the day that it was made.
-            assert all(dates[t, day.date] == n for t, n in day.counts.items() if t != "snapshot.security")
+            sent = {topic: count for topic, count in day.counts.items() if topic != "snapshot.security"}
+            assert {topic: dates[topic, day.date] for topic in sent} == sent, (day.feed, day.date)
             assert not topics["gap"] + topics["dead-letter"]
+
+    def fo_has_beaten_today():
+        beats = [s["last_heartbeat"] for s in committed(bus, "status") if s["source"] == "fo"]
+        return any(beat and beat.date() == date for beat in beats)
 
     with pipeline(USUAL, Faults(), clock) as (exchange, bus):
         for date in (FRIDAY, FRIDAY + datetime.timedelta(days=3)):
             exchange.play([Day("corporate-v1", date)])  # overnight, the server forgets what it could resend
             clock.set(date)
+            # The jump may look like silence, and FO would lose what is sent while it connects again.
+            wait_until(fo_has_beaten_today)
             days = [make_day(feed, date, 0, SIZE._replace(quotes=100, minutes=2)) for feed in USUAL]
             exchange.play(days)
             played += days
