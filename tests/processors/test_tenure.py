@@ -33,6 +33,7 @@ def test_a_change_is_published_after_a_second_and_no_sooner(bus):
     for now, stop, published in ((0, 1, [1]), (0.5, 2, [1]), (0.99, 3, [1]), (1, 3, [1, 3]), (9, 3, [1, 3])):
         deliver(tenure, stop)
         tenure.publish_if_due()
+        tenure.wait()
         assert closes(bus) == published, now
 
 
@@ -41,6 +42,7 @@ def test_a_former_owner_is_fenced_and_its_open_work_is_passed_over(bus):
     former = Tenure(bus, SHARD, writers, lambda: 0)
     deliver(former, 1)
     former.publish()
+    former.wait()
     deliver(former, 2)
     died = Publisher(bus, SHARD, writers)
     died.begin()
@@ -52,6 +54,8 @@ def test_a_former_owner_is_fenced_and_its_open_work_is_passed_over(bus):
     assert not present.publish()
     deliver(present, 3)
     assert present.publish()
+    present.wait()
     with pytest.raises(KafkaException):
         former.publish()
+        former.wait()
     assert closes(bus) == [1, 3]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import structlog
@@ -48,8 +49,11 @@ class Publisher:
         self._producer = bus.producer({**_OPTIONS, "transactional.id": f"{group_of(bus)}.{shard}"})
         self._producer.init_transactions(_TIMEOUT_SECONDS)
         self._counts: Counter[str] = Counter()
+        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="commit")
+        self._committing: Future[None] | None = None
 
     def begin(self) -> None:
+        self.wait()
         self._producer.begin_transaction()
         self._counts.clear()
 
@@ -88,7 +92,15 @@ class Publisher:
         return [min(offsets), max(offsets) + 1]
 
     def commit(self, reached: Progress) -> None:
+        """Only starts it, so that other shards can work meanwhile. `wait` gives the outcome."""
         self._produce(self._shard.job.progress.name, progress.KEY, reached.pack())
+        self._committing = self._thread.submit(self._finish)
+
+    def wait(self) -> None:
+        if self._committing:
+            self._committing.result()
+
+    def _finish(self) -> None:
         self._producer.commit_transaction(_TIMEOUT_SECONDS)
         for topic, count in self._counts.items():
             metrics.DERIVED.labels(topic).inc(count)

@@ -37,7 +37,7 @@ class Tenure:
         self._publish_at, self._save_at = monotonic(), monotonic() + SAVE_SECONDS
 
     def publish_if_due(self) -> bool:
-        """True if all that it has applied is now published."""
+        """True if all that it has applied is published, or will be once `wait` returns."""
         return self._monotonic() >= self._publish_at and self.publish()
 
     def publish(self) -> bool:
@@ -52,6 +52,10 @@ class Tenure:
             self._publisher.commit(reached)
             self._said = reached
         return True
+
+    def wait(self) -> None:
+        """For the commit that `publish` or `save` began. Raises if it failed."""
+        self._publisher.wait()
 
     @property
     def needs_saving(self) -> bool:

@@ -59,6 +59,7 @@ class Worker:
             try:
                 if tenure.publish():
                     tenure.save()
+                tenure.wait()
             except (KafkaException, UnavailableError) as error:
                 log.warning("left unsaved", shard=str(id_), why=str(error))
         self._bulletin.close()
@@ -95,6 +96,8 @@ class Worker:
                 tenure.save()
                 self._save_at = self._monotonic() + _BETWEEN_SAVES_SECONDS
             lag += sum(max(0, end - tenure.shard.position(topic)) for topic, end in ends.items())
+        for tenure in self._tenures.values():
+            tenure.wait()
         metrics.PROCESSOR_LAG.set(lag)
         if moved or not lag:
             self._life.progress()
