@@ -1,9 +1,12 @@
 """Turns what a committed transaction held into metrics."""
 
+from typing import NamedTuple
+
 from nsebus.base import metrics
 from nsebus.base.clock import SECOND, now
 from nsebus.base.errors import Reason
 from nsebus.decoder.lane import Lane
+from nsebus.decoder.outlet import Tally
 
 _COUNTERS = {
     "published": metrics.MESSAGES,
@@ -21,17 +24,31 @@ def announce(source: str) -> None:
         metrics.DEAD_LETTERS.labels(source, reason)
 
 
-def report(source: str, lane: Lane) -> None:
-    if lane.oldest_receipt:
-        metrics.PUBLISH_DELAY.labels(source).observe((now() - lane.oldest_receipt) / SECOND)
-        lane.oldest_receipt = None
-    for (outcome, detail), count in lane.core.outlet.take_tally().items():
-        if outcome in _COUNTERS:
-            _COUNTERS[outcome].labels(source, detail).inc(count)
-        elif outcome == "checksum warning":
-            metrics.CHECKSUM_WARNINGS.labels(source).inc(count)
-        elif detail == "OPEN":
-            metrics.GAPS.labels(source).inc(count)
+class Report(NamedTuple):
+    """One source's share of a transaction, kept until that commits."""
+
+    source: str
+    tally: Tally
+    oldest_receipt: int | None
+    missing: int
+
+    def publish(self) -> None:
+        source = self.source
+        if self.oldest_receipt:
+            metrics.PUBLISH_DELAY.labels(source).observe((now() - self.oldest_receipt) / SECOND)
+        for (outcome, detail), count in self.tally.items():
+            if outcome in _COUNTERS:
+                _COUNTERS[outcome].labels(source, detail).inc(count)
+            elif outcome == "checksum warning":
+                metrics.CHECKSUM_WARNINGS.labels(source).inc(count)
+            elif detail == "OPEN":
+                metrics.GAPS.labels(source).inc(count)
+        metrics.MISSING.labels(source).set(self.missing)
+
+
+def take_report(source: str, lane: Lane) -> Report:
+    oldest_receipt, lane.oldest_receipt = lane.oldest_receipt, None
     days = lane.core.state.days
     streams = days[max(days)].streams.values() if days else ()
-    metrics.MISSING.labels(source).set(sum(stream.missing for stream in streams))
+    missing = sum(stream.missing for stream in streams)
+    return Report(source, lane.core.outlet.take_tally(), oldest_receipt, missing)

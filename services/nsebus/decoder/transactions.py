@@ -7,10 +7,11 @@ from collections.abc import Iterable
 from contextlib import suppress
 from itertools import starmap
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, NoReturn
 
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
+from nsebus.base import metrics
 from nsebus.bus.cluster import Bus
 from nsebus.decoder.outlet import Output
 
@@ -24,9 +25,11 @@ class Transactions:
         self._bus = bus
         self._id = bus.topic(f"decoder.{uuid.uuid4().hex}")
         self._producer: Producer | None = None
+        self._outcome: SimpleQueue[KafkaError | None] | None = None
 
     def open(self) -> Producer:
         """Settles, one way or the other, whatever this worker left in doubt."""
+        self.wait()
         if self._producer is None:
             producer = self._bus.producer(
                 {
@@ -44,39 +47,50 @@ class Transactions:
         return self._producer
 
     def commit(self, outputs: Iterable[Output], markers: list[TopicPartition], group_metadata: Any) -> None:
-        """After a KafkaException the outcome is unknown, and the checkpoints must be read again."""
+        """Only starts it, so that decoding can go on. `wait` gives the outcome, and so does the next call.
+
+        After a KafkaException from either, the outcome is unknown, and the checkpoints must be read again.
+        """
         producer = self.open()
         try:
             producer.begin_transaction()
             deque(starmap(producer.produce, outputs), maxlen=0)
-            _send_markers(producer, markers, group_metadata)
-            producer.commit_transaction(TIMEOUT_SECONDS)
         except KafkaException as error:
-            self._producer = None
-            if error.args[0].txn_requires_abort():
-                with suppress(KafkaException):  # its successor, under the same id, aborts it
-                    producer.abort_transaction(1)
-                    self._producer = producer
-            raise
+            self._fail(error.args[0])
+        self._outcome = outcome = SimpleQueue[KafkaError | None]()
+        # After an outage of every broker, librdkafka can hang despite its timeouts. So each commit has a
+        # thread of its own, which can be left behind: the producer's successor fences it.
+        threading.Thread(
+            target=lambda: outcome.put(_finish(producer, markers, group_metadata)), daemon=True
+        ).start()
 
-
-def _send_markers(producer: Producer, markers: list[TopicPartition], group_metadata: Any) -> None:
-    """After an outage of every broker, librdkafka can wait here for ever despite its timeout. So the call
-    has a thread of its own, which can be left behind: the producer's successor fences it."""
-    outcome = SimpleQueue[KafkaError | None]()
-
-    def send() -> None:
+    def wait(self) -> None:
+        outcome, self._outcome = self._outcome, None
+        if outcome is None:
+            return
         try:
-            producer.send_offsets_to_transaction(markers, group_metadata, TIMEOUT_SECONDS)
-        except KafkaException as error:
-            outcome.put(error.args[0])
-        else:
-            outcome.put(None)
+            failure = outcome.get(timeout=_HUNG_SECONDS)
+        except Empty:
+            failure = KafkaError(KafkaError._TIMED_OUT, "Kafka's client hung in a commit")
+        if failure is not None:
+            self._fail(failure)
+        metrics.TRANSACTIONS.labels("committed").inc()
 
-    threading.Thread(target=send, daemon=True).start()
-    try:
-        failure = outcome.get(timeout=_HUNG_SECONDS)
-    except Empty:
-        failure = KafkaError(KafkaError._TIMED_OUT, "Kafka's client hung in a commit")
-    if failure is not None:
+    def _fail(self, failure: KafkaError) -> NoReturn:
+        metrics.TRANSACTIONS.labels("failed").inc()
+        producer, self._producer = self._producer, None
+        if producer is not None and failure.txn_requires_abort():
+            with suppress(KafkaException):  # its successor, under the same id, aborts it
+                producer.abort_transaction(1)
+                self._producer = producer
         raise KafkaException(failure)
+
+
+def _finish(producer: Producer, markers: list[TopicPartition], group_metadata: Any) -> KafkaError | None:
+    try:
+        producer.send_offsets_to_transaction(markers, group_metadata, TIMEOUT_SECONDS)
+        producer.commit_transaction(TIMEOUT_SECONDS)
+    except KafkaException as error:
+        failure: KafkaError = error.args[0]
+        return failure
+    return None

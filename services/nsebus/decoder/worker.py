@@ -8,7 +8,6 @@ from itertools import chain
 import structlog
 from confluent_kafka import KafkaException
 
-from nsebus.base import metrics
 from nsebus.base.errors import UnavailableError
 from nsebus.base.service import Life
 from nsebus.bus.catalogue import CHECKPOINTS
@@ -35,6 +34,7 @@ class Worker:
         self._membership = Membership(bus)
         self._transactions = Transactions(bus)
         self._committed_at = 0.0
+        self._reports: list[reporting.Report] = []
 
     def run(self) -> None:
         # The hot path makes a tuple a message and no cycles, so the collector would only waste time.
@@ -52,10 +52,12 @@ class Worker:
     def _try_claim(self, claim: Claim) -> None:
         """A failure drops all that is uncommitted, and the next try starts from the checkpoints."""
         try:
+            self._settle()
             self._transactions.open()
             self._membership.wait_for_former_owners(claim, seconds=2)
             with closing(Intake(self._bus, claim.shards, skip_expired=self._skip_expired)) as intake:
                 self._decode(claim, intake)
+                self._settle()
         except (KafkaException, UnavailableError) as error:
             log.warning("going back to the checkpoints", cause=str(error))
 
@@ -78,12 +80,15 @@ class Worker:
                         return
                 self._commit_if_full(claim, intake)
             has_work = has_work or bool(messages)
-            patience = _BACKLOG_SECONDS if len(messages) == FETCH_RECORDS else interval
+            is_behind = len(messages) == FETCH_RECORDS
+            patience = _BACKLOG_SECONDS if is_behind else interval
             if has_work and time.monotonic() - self._committed_at >= patience:
                 self._commit(claim, intake)
                 has_work = False
             elif not has_work and self._watch.broker_answers:
                 self._life.progress()
+            if not is_behind:
+                self._settle()
             self._membership.poll()
 
     def _commit_if_full(self, claim: Claim, intake: Intake) -> None:
@@ -91,6 +96,7 @@ class Worker:
             self._commit(claim, intake)
 
     def _commit(self, claim: Claim, intake: Intake) -> None:
+        self._settle()
         self._committed_at = time.monotonic()
         topic = self._bus.topic(CHECKPOINTS.name)
         checkpoints = [
@@ -100,14 +106,16 @@ class Worker:
         ]
         if checkpoints:
             outputs = chain(checkpoints, *intake.outputs)
-            try:
-                self._transactions.commit(outputs, self._membership.markers(claim), claim.group_metadata)
-            except KafkaException:
-                metrics.TRANSACTIONS.labels("failed").inc()
-                raise
-            metrics.TRANSACTIONS.labels("committed").inc()
-        for source, lane in intake.lanes.items():
-            lane.core.outlet.outputs.clear()
-            reporting.report(source, lane)
+            self._transactions.commit(outputs, self._membership.markers(claim), claim.group_metadata)
+        for outputs_of_source in intake.outputs:
+            outputs_of_source.clear()
+        self._reports = [reporting.take_report(source, lane) for source, lane in intake.lanes.items()]
         intake.report_lag()
-        self._life.progress()
+
+    def _settle(self) -> None:
+        """Waits for the last commit. With a backlog, the next transaction is decoded first."""
+        reports, self._reports = self._reports, []
+        self._transactions.wait()
+        for report in reports:
+            report.publish()
+            self._life.progress()
