@@ -22,7 +22,7 @@ _DEFAULTS = {
     "broker_heartbeat_interval": 0.5,
     "broker_rebalance_timeout": 15,
     "broker_request_timeout": 20,
-    "consumer_max_fetch_size": 1 << 20,  # each fetch has a fixed cost, and half of this is a fifth slower
+    "consumer_max_fetch_size": 1 << 20,  # with less, the fixed cost of each fetch shows
 }
 # The app rests on these, so `kafka.faust_options` cannot change them.
 _FIXED = {
