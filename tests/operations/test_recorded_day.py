@@ -18,7 +18,7 @@ from nsebus.bus.raw import Raw, Receipt, file_records
 from nsebus.bus.reading import kept_ranges, read_ranges
 from nsebus.client.plan import make_plan
 from nsebus.client.selection import Selection
-from nsebus.decoder.offline import decode_offline
+from nsebus.decoder.offline import OfflineDecoder
 from nsebus.feeds.files import parse_name
 from nsebus.operations.export.run import export
 from nsebus.operations.ingest import ingest
@@ -142,8 +142,10 @@ def test_a_code_named_late_recovers_its_dead_letters(live, nsebus):
 def test_a_range_from_mid_day_has_its_masters_and_nothing_else_from_before(live, source, master):
     until = MID_DAY + timedelta(minutes=3)
     plan = make_plan(raw_stream(live, source), Selection(MID_DAY, until))
-    replayed = list(decode_offline(live.settings, source, history(plan, lambda *_: None, pytest.fail)))
-    whole = list(decode_offline(live.settings, source, raws_of(DAYS[source])))
+    replayed = list(
+        OfflineDecoder(live.settings, source).records(history(plan, lambda *_: None, pytest.fail))
+    )
+    whole = list(OfflineDecoder(live.settings, source).records(raws_of(DAYS[source])))
     expected = [
         (topic, record)
         for topic, record in whole
@@ -165,7 +167,9 @@ def test_a_raw_export_of_a_back_filled_day_goes_back_in(live, source, tmp_path):
     )
     raws = InputPlan([output], live.settings.source(source), DAY, 1 << 20, pytest.fail).raws()
     again, first = (
-        sorted(map(repr, without(decode_offline(live.settings, source, each), "ts_recv", "raw_offset")))
+        sorted(
+            map(repr, without(OfflineDecoder(live.settings, source).records(each), "ts_recv", "raw_offset"))
+        )
         for each in (raws, raws_of(DAYS[source]))
     )
     assert again == first

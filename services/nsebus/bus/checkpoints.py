@@ -64,7 +64,3 @@ class CheckpointReader:
             source: min(saved[shard].position.offset if shard in saved else 0 for shard in self._shards)
             for source, saved in self.read().items()
         }
-
-
-def decoded_positions(bus: Bus) -> dict[str, int]:
-    return CheckpointReader(bus).positions()

@@ -47,9 +47,3 @@ class OfflineDecoder:
     def tally(self) -> Tally:
         self._tally += self.core.outlet.take_tally()
         return self._tally
-
-
-def decode_offline(
-    settings: Settings, source_name: str, raws: Iterable[Raw]
-) -> Iterator[tuple[str, dict[str, Any]]]:
-    return OfflineDecoder(settings, source_name).records(raws)
