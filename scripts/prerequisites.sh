@@ -29,7 +29,10 @@ for purpose in "$@"; do
             is_17_or_later javac || missing+=("$(java_package jdk)")
             need openssh-server test -x /usr/sbin/sshd
             ;;
-        fuzz) need clang command -v clang ;;
+        fuzz)
+            need clang command -v clang
+            need libclang-rt-dev test -d "$(clang -print-runtime-dir 2>/dev/null)"
+            ;;
     esac
 done
 
