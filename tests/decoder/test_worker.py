@@ -1,17 +1,22 @@
 """Decoder processes on a real broker."""
 
 import gzip
+import itertools
 import signal
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pytest
-from confluent_kafka import TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
+from nsebus.base.service import Life
 from nsebus.bus.checkpoints import CheckpointReader
 from nsebus.bus.groups import decoder_shards
 from nsebus.bus.reading import read_topic
 from nsebus.codec.encoding import encode_snapshot
 from nsebus.decoder.offline import OfflineDecoder
+from nsebus.decoder.worker import Worker
 from nsebus.feeds import snapshot
 from nsebus.operations.ingest import ingest
 from nsebus.simulator.days.fo import fo_day
@@ -70,6 +75,31 @@ def test_three_decoders_give_the_same_though_one_fails_in_mid_stream(bus, nsebus
     wait_for_offset(bus, "fo", 2 * third)
     decoders[0].send_signal(signal.SIGCONT)  # a paused one wakes believing that it still owns its shard
     wait_for_offset(bus, "fo", ingest(bus, "fo", "fo", faulty_day[2 * third :]).stop)
+    assert_decoded_once_in_order(bus, "fo", faulty_day)
+
+
+def test_commits_that_fail_while_a_backlog_is_decoded_lose_and_double_nothing(bus, faulty_day, monkeypatch):
+    numbers, never_made, unanswered = itertools.count(), 3, 8
+
+    class Failing(Producer):
+        def commit_transaction(self, seconds):
+            if (number := next(numbers)) != never_made:
+                super().commit_transaction(seconds)
+            if number in (never_made, unanswered):
+                raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+
+    end, life = ingest(bus, "fo", "fo", faulty_day).stop, Life()
+    monkeypatch.setattr("nsebus.bus.cluster.Producer", Failing)
+    monkeypatch.setattr("nsebus.decoder.worker._MAX_OUTPUTS", 500)
+    monkeypatch.setattr("nsebus.decoder.worker.gc", Mock())  # its tuning would outlast the test
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(Worker(bus, life).run)
+        try:
+            wait_for_offset(bus, "fo", end)
+        finally:
+            life.stopping.set()
+        running.result()
+    assert next(numbers) > unanswered + 1
     assert_decoded_once_in_order(bus, "fo", faulty_day)
 
 
