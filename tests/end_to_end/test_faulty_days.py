@@ -208,16 +208,16 @@ def test_services_left_running_over_a_weekend_take_mondays_numbers_as_new(pipeli
             assert {topic: dates[topic, day.date] for topic in sent} == sent, (day.feed, day.date)
             assert not topics["gap"] + topics["dead-letter"]
 
-    def fo_has_beaten_today():
-        beats = [s["last_heartbeat"] for s in committed(bus, "status") if s["source"] == "fo"]
-        return any(beat and beat.date() == date for beat in beats)
+    def tcp_feeds_have_beaten_today():
+        beats = [(s["source"], s["last_heartbeat"]) for s in committed(bus, "status")]
+        return {source for source, at in beats if at and at.date() == date} >= {"fo", "corporate-v1"}
 
     with pipeline(USUAL, Faults(), clock) as (exchange, bus):
         for date in (FRIDAY, FRIDAY + datetime.timedelta(days=3)):
             exchange.play([Day("corporate-v1", date)])  # overnight, the server forgets what it could resend
             clock.set(date)
-            # The jump may look like silence, and FO would lose what is sent while it connects again.
-            wait_until(fo_has_beaten_today)
+            # The jump may look like silence, and not all that is sent while a link is down is sent again.
+            wait_until(tcp_feeds_have_beaten_today)
             days = [make_day(feed, date, 0, SIZE._replace(quotes=100, minutes=2)) for feed in USUAL]
             exchange.play(days)
             played += days
