@@ -17,7 +17,7 @@ from confluent_kafka.schema_registry.avro import AvroDeserializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 from prometheus_client import CollectorRegistry, Gauge, start_http_server
 
-from nsebus.base.errors import SetupError
+from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.ports import free_port
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
@@ -250,6 +250,14 @@ def frozen_broker(cluster):
         yield
     finally:
         broker.resume()
+
+
+def test_a_frozen_brokers_silence_is_not_taken_for_an_empty_topic(stack, cluster):
+    bus = Bus(parse_settings({"kafka": {"bootstrap_servers": cluster.open, "timeout_seconds": 3}}))
+    raw = Bus(stack.settings).raw_topic("fo"), 0
+    assert wait_until(lambda: kept_ranges(bus, [raw])[raw])
+    with frozen_broker(cluster), pytest.raises(UnavailableError):
+        kept_ranges(bus, [raw])
 
 
 def test_with_kafka_frozen_workers_turn_unhealthy_and_a_spooling_receiver_does_not(stack, cluster):

@@ -4,7 +4,14 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 
-from confluent_kafka import IsolationLevel, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import (
+    OFFSET_INVALID,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    Message,
+    TopicPartition,
+)
 from confluent_kafka.admin import OffsetSpec
 
 from nsebus.base.errors import SetupError, UnavailableError
@@ -34,7 +41,10 @@ def offsets(bus: Bus, partitions: Iterable[Partition], spec: OffsetSpec) -> dict
             answers = bus.admin.list_offsets(
                 request, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=timeout
             )
-            return {(at.topic, at.partition): answer.result().offset for at, answer in answers.items()}
+            found = {(at.topic, at.partition): answer.result().offset for at, answer in answers.items()}
+            if OFFSET_INVALID in found.values():  # librdkafka gives this, and no error, for a silent leader
+                raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+            return found
         except KafkaException as error:  # a new or moving partition has no leader for a moment
             if time.monotonic() > deadline:
                 raise UnavailableError(
