@@ -33,7 +33,7 @@ def test_it_goes_on_after_every_failure_and_gives_each_a_remedy(nsebus, tmp_path
             spool.folder = "a-file/spool"
             sources.fo = {{addresses = ["{line}", "{alive}"], user = "VENDOR1"}}
             sources.snapshot = {{addresses = ["{line}", "{alive}"], user = "VENDOR1", key_file = "absent"}}
-            sources.corporate-v2.codes = {{announcement = 1}}
+            sources.corporate-v2.codes = {{promoter = 1, public = 2, public-unclaimed = 3}}
         """)
         done = nsebus.run("doctor")
 
@@ -47,7 +47,7 @@ def test_it_goes_on_after_every_failure_and_gives_each_a_remedy(nsebus, tmp_path
         f"FAIL fo cannot reach {line}",
         f"ok fo {alive} accepts connections",
         "FAIL snapshot cannot use absent",
-        "warn corporate-v2 sources.corporate-v2.codes has no number for result, segment",
+        "warn corporate-v2 sources.corporate-v2.codes has no number for non-public, promoter-unclaimed, which",
         "FAIL disk cannot write in a-file",
     ):
         assert sum(line.startswith(start) for line in lines) == 1, done.stdout
@@ -66,6 +66,12 @@ def test_it_holds_the_topics_to_the_settings_and_changes_nothing(bus):
     )
     assert list(amiss(bus, prefix=bus.topic("unmade"))) == ["topics"]
     assert set(bus.partition_counts()) == before
+
+
+def test_five_codes_are_enough_for_corporate_v2(bus):
+    names = ("promoter", "public", "non-public", "promoter-unclaimed", "public-unclaimed")
+    codes = {name: code for code, name in enumerate(names, 1)}
+    assert "corporate-v2" not in amiss(bus, sources={"corporate-v2": {"codes": codes}})
 
 
 def test_little_room_is_a_warning_and_next_to_none_a_failure():

@@ -77,3 +77,8 @@ HEARTBEAT = "heartbeat"
 def names_of_size(size: int) -> list[str]:
     """The messages whose data is this long."""
     return [name for name, layout in MESSAGES.items() if layout.size == size]
+
+
+def names_sharing_a_size() -> list[str]:
+    """The messages that only their code can tell apart."""
+    return [name for name, layout in MESSAGES.items() if len(names_of_size(layout.size)) > 1]

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import get_args
 
 from nsebus.base.settings import Settings, Source
 from nsebus.base.settings.root import home
-from nsebus.base.settings.source import V2Message
+from nsebus.feeds import corporate_v2
 from nsebus.operations.doctor.cluster import examine_cluster
 from nsebus.operations.doctor.disk import check_disk
 from nsebus.operations.doctor.findings import Check, ConcernError, Finding, run_check
@@ -40,9 +39,9 @@ def _local_checks(settings: Settings) -> Iterator[tuple[str, Check]]:
 
 
 def _check_codes(name: str, source: Source) -> str:
-    if unnamed := [message for message in get_args(V2Message) if message not in source.codes]:
+    if unnamed := [message for message in corporate_v2.names_sharing_a_size() if message not in source.codes]:
         raise ConcernError(
             f"sources.{name}.codes has no number for {', '.join(unnamed)}, which become dead letters; "
             "find them with nsebus inspect --census"
         )
-    return "every message has its code"
+    return "every message is known by its code or its length"
