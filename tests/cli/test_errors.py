@@ -1,5 +1,6 @@
 """Each common mistake gets one line that names the cause and the remedy."""
 
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -54,3 +55,9 @@ def test_inspect_exits_1_after_a_dead_letter(nsebus):
 def test_help_lists_every_command(nsebus):
     shown = nsebus.run("--help").stdout
     assert all(name in shown for names in COMMANDS.values() for name in names)
+
+
+def test_the_version_is_the_projects(nsebus):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    done = nsebus.run("--version")
+    assert (done.returncode, done.stdout) == (0, f"nsebus {project['version']}\n")

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import importlib.metadata
 import os
 import signal
 import sys
@@ -25,10 +26,19 @@ COULD_NOT_RUN = 2
 _PANELS = {name: panel for panel, names in COMMANDS.items() for name in names}
 
 
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"nsebus {importlib.metadata.version('nsebus')}")
+        raise typer.Exit
+
+
 def _root(
     config: Annotated[
         Path | None, typer.Option(help="The settings file. Default: NSEBUS_CONFIG, then ./nsebus.toml.")
     ] = None,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the release, and exit.")
+    ] = False,
 ) -> None:
     """NSE India's vendor feeds as typed, ordered, replayable Kafka topics."""
 
