@@ -44,6 +44,11 @@ if [ ${#missing[@]} -gt 0 ]; then
         echo "    sudo apt-get update && sudo apt-get install -y ${missing[*]}" >&2
         exit 1
     fi
+    if [[ " ${missing[*]} " == *" openssh-server "* ]]; then
+        # The package would start a server on every interface. The tests run their own, on loopback.
+        "${as_root[@]}" install -D -m 644 /dev/null /etc/ssh/sshd_not_to_be_run
+        echo "Installing OpenSSH's server switched off; delete /etc/ssh/sshd_not_to_be_run to use it." >&2
+    fi
     "${as_root[@]}" apt-get update -qq
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
 fi
