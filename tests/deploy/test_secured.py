@@ -253,9 +253,10 @@ def frozen_broker(cluster):
 
 
 def test_a_frozen_brokers_silence_is_not_taken_for_an_empty_topic(stack, cluster):
-    bus = Bus(parse_settings({"kafka": {"bootstrap_servers": cluster.open, "timeout_seconds": 3}}))
+    bus = Bus(parse_settings({"kafka": {"bootstrap_servers": cluster.open, "timeout_seconds": 60}}))
     raw = Bus(stack.settings).raw_topic("fo"), 0
     assert wait_until(lambda: kept_ranges(bus, [raw])[raw])
+    bus.settings = parse_settings({"kafka": {"timeout_seconds": 3}})  # its client still knows the leader
     with frozen_broker(cluster), pytest.raises(UnavailableError):
         kept_ranges(bus, [raw])
 

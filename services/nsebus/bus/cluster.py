@@ -57,6 +57,7 @@ class Bus:
         if not servers:
             raise SetupError("there is no Kafka to use; run nsebus up, or set kafka.bootstrap_servers")
         self.servers = servers
+        self.has_answered = False
         self._complaint: KafkaError | None = None
 
     def topic(self, name: str) -> str:
@@ -103,7 +104,9 @@ class Bus:
         self._complaint = None
         while True:
             try:
-                return self.admin.list_topics(timeout=min(2, self.settings.kafka.timeout_seconds))
+                found = self.admin.list_topics(timeout=min(2, self.settings.kafka.timeout_seconds))
+                self.has_answered = True
+                return found
             except KafkaException:
                 self.admin.poll(0)
                 failure = self._failure()

@@ -33,6 +33,8 @@ def partitions_of(bus: Bus, topic: str) -> list[Partition]:
 
 def offsets(bus: Bus, partitions: Iterable[Partition], spec: OffsetSpec) -> dict[Partition, int]:
     """The end that this gives includes open transactions."""
+    if not bus.has_answered:
+        bus.metadata()  # asked for offsets while it connects, librdkafka now and then lets the request lapse
     request = {TopicPartition(*partition): spec for partition in partitions}
     deadline = time.monotonic() + bus.settings.kafka.timeout_seconds
     timeout = min(_ASK_SECONDS, bus.settings.kafka.timeout_seconds)
