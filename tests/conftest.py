@@ -1,4 +1,5 @@
 import os
+import signal
 import uuid
 from pathlib import Path
 
@@ -17,6 +18,9 @@ hypothesis_settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 hypothesis_settings.load_profile("seeded")
+
+# A shell's background job ignores SIGINT, and so would every command that a test sends Ctrl-C to.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 SHARED = os.environ.get("NSEBUS_SHARED")
 RUNNING_KAFKA = os.environ.get("NSEBUS_TEST_KAFKA")

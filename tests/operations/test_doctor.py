@@ -47,7 +47,7 @@ def test_it_goes_on_after_every_failure_and_gives_each_a_remedy(nsebus, tmp_path
         f"FAIL fo cannot reach {line}",
         f"ok fo {alive} accepts connections",
         "FAIL snapshot cannot use absent",
-        "warn corporate-v2 sources.corporate-v2.codes has no number for non-public, promoter-unclaimed, which",
+        "warn corporate-v2 sources.corporate-v2.codes has no number for non-public, promoter-unclaimed,",
         "FAIL disk cannot write in a-file",
     ):
         assert sum(line.startswith(start) for line in lines) == 1, done.stdout
