@@ -88,6 +88,26 @@ def test_any_choice_of_fields_reads_as_fastavro_reads_it(row, order, how_many):
     assert RowReader(SCHEMA, names).read(value) == tuple(native(expected))
 
 
+@given(st.lists(records, min_size=1, max_size=3), st.data())
+def test_a_reader_carries_nothing_over_from_one_record_to_the_next(pool, data):
+    exact, raw = RowReader(SCHEMA, NAMES, native=False), RowReader(SCHEMA, NAMES)
+    mixtures = st.fixed_dictionaries({name: st.sampled_from([row[name] for row in pool]) for name in NAMES})
+    for row in data.draw(st.lists(mixtures, min_size=2, max_size=6)):
+        value = FASTAVRO.write(row)
+        expected = tuple(FASTAVRO.read(value).values())
+        assert exact.read(value) == expected
+        assert raw.read(value) == tuple(map(native, expected))
+
+
+def test_a_refused_value_is_refused_again_and_spoils_no_other():
+    reader = RowReader(record("r", "", [column("day", DATE, "")]), ["day"], native=False)
+    for _ in range(2):
+        assert reader.read(frame(7) + b"\x02") == (date(1970, 1, 2),)
+        for _ in range(2):
+            with pytest.raises(DataError):
+                reader.read(frame(7) + b"\xfe\xff\xff\x7f")
+
+
 @given(records)
 def test_a_row_is_written_as_fastavro_writes_it(row):
     assert RowWriter(SCHEMA, 7).write(tuple(native(row[name]) for name in NAMES)) == FASTAVRO.write(row)
@@ -186,6 +206,9 @@ def test_named_tuples_are_built_and_prices_ignore_the_decimal_context():
     ("avro_type", "value"),
     [
         (PRICE, 10**18),
+        (PRICE, -(10**18)),
+        (PRICE, 2**70),
+        (AMOUNT, -(10**38)),
         (PRICE, 1.5),
         ("long", 2**63),
         ("long", 1.5),

@@ -32,7 +32,7 @@ class Step:
         names: Iterable[str] = (),
         slots: Iterable[int] = (),
         make: type | None = None,
-        limit: int | None = None,
+        limit: int = 0,
     ) -> None: ...
 
 class Reader:

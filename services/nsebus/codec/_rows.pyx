@@ -10,8 +10,8 @@ from cpython.object cimport PyObject
 from cpython.ref cimport Py_DECREF, Py_INCREF
 from cpython.tuple cimport PyTuple_GET_ITEM, PyTuple_New, PyTuple_SET_ITEM
 from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DecodeASCII, PyUnicode_DecodeUTF8
-from libc.stdint cimport INT32_MAX, INT32_MIN, int64_t, uint8_t, uint64_t
-from libc.string cimport memcpy
+from libc.stdint cimport INT32_MAX, INT32_MIN, UINT64_MAX, int64_t, uint8_t, uint64_t
+from libc.string cimport memcmp, memcpy
 
 from decimal import Decimal
 
@@ -46,10 +46,14 @@ cdef class Step:
     cdef tuple inner, names
     cdef Py_ssize_t size, slot
     cdef object make, limit
+    cdef uint64_t small_limit  # `limit`, as far as 64 bits go
+    # Neighbouring records share a source, a date and much else, so the last value read is used again.
+    cdef object last
+    cdef int64_t last_number
 
-    def __init__(self, Op op, inner=(), *, size=0, names=(), slots=(), make=None, limit=None):
+    def __init__(self, Op op, inner=(), *, size=0, names=(), slots=(), make=None, limit=0):
         self.op, self.inner, self.size, self.names = op, tuple(inner), size, tuple(names)
-        self.make, self.limit, self.slot = make, limit, -1
+        self.make, self.limit, self.small_limit, self.slot = make, limit, min(limit, UINT64_MAX), -1
         # Everything below trusts these.
         if not all(isinstance(step, Step) for step in self.inner) or size < 0:
             raise ValueError("a step holds only steps")
@@ -112,9 +116,13 @@ cdef object read_bytes(Cursor *c, int64_t size):
     return PyBytes_FromStringAndSize(<const char *>take(c, size), size)
 
 
-cdef object read_string(Cursor *c):
-    cdef int64_t size = read_long(c)
-    return PyUnicode_DecodeUTF8(<const char *>take(c, size), size, NULL)
+cdef object read_string(Cursor *c, Step step):
+    cdef Py_ssize_t size = read_long(c), last_size = -1
+    cdef const char *text = <const char *>take(c, size)
+    cdef const char *last = NULL if step.last is None else PyUnicode_AsUTF8AndSize(step.last, &last_size)
+    if size != last_size or memcmp(text, last, size):
+        step.last = PyUnicode_DecodeUTF8(text, size, NULL)
+    return step.last
 
 
 cdef object read_decimal(Cursor *c, Step step):
@@ -155,25 +163,32 @@ cdef object since(origin, int64_t days, int64_t micros):
     return origin + timedelta_new(days, micros // 1_000_000, micros % 1_000_000)
 
 
+cdef object read_number(Cursor *c, Step step):
+    cdef int64_t number = read_long(c)
+    if step.last is None or number != step.last_number:
+        if step.op == DATE:
+            step.last = since(FIRST_DAY, number, 0)
+        elif step.op == TIME:
+            step.last = since(FIRST_MOMENT, number // DAY, number % DAY)
+        else:
+            step.last = number
+        step.last_number = number
+    return step.last
+
+
 cdef object read_value(Cursor *c, Step step):
-    cdef int64_t number
     if step.op == UNION:
         step = <Step>step.inner[read_choice(c, len(step.inner))]
     if step.op == NOTHING:
         return None
-    if step.op == LONG or step.op == INT:
-        return read_long(c)
+    if step.op in (INT, LONG, DATE, TIME):
+        return read_number(c, step)
     if step.op == UNITS or step.op == DECIMAL:
         return read_decimal(c, step)
     if step.op == STRING:
-        return read_string(c)
+        return read_string(c, step)
     if step.op == BOOLEAN:
         return take(c, 1)[0] != 0
-    if step.op == DATE:
-        return since(FIRST_DAY, read_long(c), 0)
-    if step.op == TIME:
-        number = read_long(c)
-        return since(FIRST_MOMENT, number // DAY, number % DAY)
     if step.op == DOUBLE:
         return PyFloat_Unpack8(<const char *>take(c, 8), True)
     if step.op == FLOAT:
@@ -196,7 +211,7 @@ cdef object read_items(Cursor *c, Step step):
     items = []
     while count := read_block(c):
         for _ in range(count):
-            items.append((read_string(c), read_value(c, item)) if step.op == MAP else read_value(c, item))
+            items.append((read_string(c, step), read_value(c, item)) if step.op == MAP else read_value(c, item))
     return dict(items) if step.op == MAP else items
 
 
@@ -320,7 +335,7 @@ cdef class Writer:
             raise TypeError(f"a decimal is written as an int of ten-thousandths, not as {units!r}")
         small = PyLong_AsLongLongAndOverflow(units, &overflow)
         magnitude = -<uint64_t>small if small < 0 else small
-        if not abs(units) < step.limit:
+        if (abs(units) >= step.limit) if overflow else magnitude >= step.small_limit:
             raise OverflowError(f"{units} has more digits than its decimal")
         if overflow or magnitude >> 63:
             large = units.to_bytes(units.bit_length() // 8 + 1, "big", signed=True)
