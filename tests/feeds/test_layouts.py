@@ -85,6 +85,8 @@ def test_every_field_says_what_it_is():
         ("SECURITY/may022025/SECURITIES.DAT", ("snapshot", "master", 0, date(2025, 5, 2))),
         ("July082025/CMBHAVCOPY_07072025.TXT", ("snapshot", "bhavcopy", 0, date(2025, 7, 7))),
         ("MY_USER_24052013_153000.csv", ("stockwise", "csv", 153000, date(2013, 5, 24))),
+        ("U_24052013_153000.txt", ("stockwise", "csv", 153000, date(2013, 5, 24))),
+        ("saved.tsv", ("stockwise", "csv", 0, None)),
         ("February302024/1.ind", ("snapshot", "ind", 1, None)),
         *((name, None) for name in ("1.oi.gz", "security.txt", "1.mkt.gz.part", ".U_24052013_153000.csv")),
     ],

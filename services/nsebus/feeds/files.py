@@ -17,7 +17,7 @@ MONTHS = (
 )
 _NUMBERED = re.compile(rf"([0-9]{{1,9}})\.({'|'.join(NUMBERED)})")
 _BHAVCOPY = re.compile(r"cmbhavcopy(?:_(\d\d)(\d\d)(\d{4}))?.*\.txt")
-_STOCKWISE = re.compile(r"(?:.*_(\d\d)(\d\d)(\d{4})_(\d{6}))?.*\.csv")
+_STOCKWISE = re.compile(r"(?:.*_(\d\d)(\d\d)(\d{4})_(\d{6}))?.*\.(?:csv|tsv|txt)")
 _FOLDER = re.compile(rf"({'|'.join(MONTHS)})(\d\d)(\d{{4}})", re.IGNORECASE | re.ASCII)
 
 
@@ -48,7 +48,8 @@ def parse_name(path: PurePath | str) -> FileName | None:
         return FileName("snapshot", found[2], int(found[1]), day)
     if found := _BHAVCOPY.fullmatch(name):
         return FileName("snapshot", BHAVCOPY, day=_date(found[3], found[2], found[1]) or day)
-    if found := _STOCKWISE.fullmatch(name):
+    # A spreadsheet saves tabs as .txt, and only the dated name tells that from NSE's security.txt.
+    if (found := _STOCKWISE.fullmatch(name)) and (found[1] or not name.endswith(".txt")):
         return FileName("stockwise", CSV, int(found[4] or 0), _date(found[3], found[2], found[1]) or day)
     return None
 
