@@ -205,3 +205,13 @@ def test_a_chart_is_drawn_or_the_reason_given(live, nsebus, tmp_path):
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     assert "from fo and lossy; choose one" in nsebus.run("chart", name, bus=live).stderr
     assert f"did you mean {name}" in nsebus.run("chart", name.lower(), bus=live).stderr
+
+
+def test_a_mistyped_instrument_gets_the_nearest_names(live, nsebus, tmp_path):
+    name = next(iter(DAYS["fo"].traded))
+    tailed = nsebus.run("tail", "fo.quote", "--to", "end", "-i", name.lower(), bus=live)
+    assert (tailed.returncode, tailed.stdout) == (0, "")
+    assert tailed.stderr.endswith(f"has nothing of {name.lower()}; did you mean {name}?\n")
+    exported = nsebus.run("export", "fo.quote", "-i", "????", "--output", "none.csv", bus=live)
+    assert exported.returncode == 2 and "lists the instruments" in exported.stderr
+    assert not (tmp_path / "none.csv").exists()

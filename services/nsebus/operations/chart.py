@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from nsebus.base.errors import SetupError
 from nsebus.base.files import replacing
-from nsebus.base.text import suggest
 from nsebus.bus.cluster import Bus
-from nsebus.bus.derived.markets import DAY_INTERVAL, LATEST
+from nsebus.bus.derived.markets import DAY_INTERVAL
 from nsebus.client.kept import describe_dates
 from nsebus.client.plan import make_plan
 from nsebus.client.records.common import Bar
 from nsebus.client.selection import END, START, Selection
 from nsebus.client.stream import Stream, find_stream
 from nsebus.operations.messages import row_reader, selected
+from nsebus.operations.spelling import mistyped_instrument
 
 
 def load_bars(bus: Bus, instrument: str, interval: str, selection: Selection) -> list[Bar]:
@@ -48,13 +47,8 @@ def save_chart(bars: Sequence[Bar], output: Path) -> None:
 
 
 def _nothing_to_draw(stream: Stream, instrument: str) -> SetupError:
-    latest = find_stream(stream.bus, LATEST.name)
-    rows = map(row_reader(latest, ["instrument"]), selected(make_plan(latest, Selection())))
-    known: set[Any] = {name for (name,) in rows}
-    if known and instrument not in known:
-        advice = suggest(instrument.upper(), known)
-        advice = advice if advice.endswith("?") else "nsebus tail latest --latest lists the instruments"
-        return SetupError(f"{stream.name} has no bars of {instrument}; {advice}")
+    if advice := mistyped_instrument(stream, [instrument]):
+        return SetupError(advice)
     return SetupError(
         f"{stream.name} has no bars of {instrument} so selected: {describe_dates(stream)}; "
         "check --date, --source and --interval"

@@ -12,6 +12,7 @@ from nsebus.client.kept import describe_dates
 from nsebus.client.plan import Plan
 from nsebus.codec.json_lines import to_json
 from nsebus.operations.messages import RAW_FIELDS, record_reader
+from nsebus.operations.spelling import mistyped_instrument
 from nsebus.operations.table import Table
 
 
@@ -35,6 +36,8 @@ def tail(plan: Plan, fields: Sequence[str] | None, *, as_table: bool) -> list[st
             printed += len(records)
             if not records and _is_hung_up():
                 raise BrokenPipeError
+    if not printed and (advice := mistyped_instrument(stream, plan.selection.instruments)):
+        return [advice]
     if not printed and (day := plan.selection.trade_date):
         return [f"{stream.name} has nothing to show for {day}; {describe_dates(stream)}"]
     return []

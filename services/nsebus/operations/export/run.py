@@ -14,6 +14,7 @@ from nsebus.client.stream import Stream
 from nsebus.operations.export import raw, tables
 from nsebus.operations.messages import Advance, selected
 from nsebus.operations.replay.history import Notice, feed_of, history
+from nsebus.operations.spelling import mistyped_instrument
 
 T = TypeVar("T")
 
@@ -43,6 +44,8 @@ def export(plan: Plan, output: Path, advance: Advance, notice: Notice) -> int:
         for record in records:
             count += 1
             yield record
+        if not count and (advice := mistyped_instrument(stream, plan.selection.instruments)):
+            raise SetupError(advice)
         if day and not count and stream.is_never_quiet:
             raise SetupError(
                 f"{stream.name} has nothing so selected on {day}: {describe_dates(stream)}; "
