@@ -42,7 +42,13 @@ _CONSUMER: Options = {
     "queued.max.messages.kbytes": 16_384,
 }
 # The promises rest on these, so `kafka.options` cannot change them.
-_PRODUCER_FIXED: Options = {"enable.idempotence": True, "acks": "all"}
+_PRODUCER_FIXED: Options = {
+    "enable.idempotence": True,
+    "acks": "all",
+    # A partition that does not know a producer takes any batch as its first. If it refuses the real first
+    # and takes the one sent behind it, librdkafka reports both as delivered.
+    "max.in.flight": 1,
+}
 _CONSUMER_FIXED: Options = {
     "isolation.level": "read_committed",
     "enable.auto.commit": False,

@@ -1,0 +1,114 @@
+"""No producer loses its first records when the broker refuses them once."""
+
+import threading
+from contextlib import closing
+from datetime import date
+
+import pytest
+
+from nsebus.base.clock import now
+from nsebus.bus.derived.internal import MARKETS
+from nsebus.bus.progress import Progress, ShardId
+from nsebus.bus.provision import ensure_raw_topic
+from nsebus.bus.raw import CHUNK_BYTES, Raw, Receipt
+from nsebus.bus.reading import read_topic
+from nsebus.decoder.membership import Membership
+from nsebus.decoder.transactions import Transactions
+from nsebus.operations.ingest import ingest
+from nsebus.processors import publisher as derived
+from nsebus.processors.state import from_records
+from nsebus.receiver.condition import Condition
+from nsebus.receiver.publisher import Publisher
+from nsebus.receiver.spool.entry import Entry
+from nsebus.receiver.spool.queue import Spool
+from tests.support.processes import wait_until
+from tests.support.refusing import refusing_first_write
+
+RECEIPT = Receipt("fo", date(2024, 11, 11), 1, "test")
+LARGE = [bytes([number]) * CHUNK_BYTES for number in range(4)]
+"""Each fills a request of its own."""
+
+
+def first_bytes(bus, topic):
+    return [message.value()[0] for message in read_topic(bus, bus.topic(topic))]
+
+
+def test_a_producer_with_the_usual_five_requests_in_flight_does_lose_them(bus):
+    """If this fails, the broker or the client has been mended, and the other tests here prove nothing."""
+    with refusing_first_write(bus, "gap") as relayed:
+        producer, errors = relayed.producer({"max.in.flight": 5}), []
+        for value in LARGE:
+            producer.produce(bus.topic("gap"), value, on_delivery=lambda error, _: errors.append(error))
+        producer.flush(60)
+    assert errors == [None] * 4
+    assert first_bytes(bus, "gap") == [1, 2, 3]
+
+
+@pytest.mark.parametrize("option", ["max.in.flight", "max.in.flight.requests.per.connection"])
+def test_no_option_brings_that_back(make_bus, option):
+    bus = make_bus(kafka={"options": {option: 5}})
+    with refusing_first_write(bus, "gap") as relayed:
+        producer = relayed.producer()
+        for value in LARGE:
+            producer.produce(bus.topic("gap"), value)
+        producer.flush(60)
+    assert first_bytes(bus, "gap") == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("entries", [[LARGE], [LARGE[:1], LARGE[1:]]], ids=["one read", "two reads"])
+def test_the_receiver(bus, tmp_path, entries):
+    stopping = threading.Event()
+    with closing(Spool(tmp_path / "spool")) as spool, refusing_first_write(bus, "raw.fo") as relayed:
+        for frames in entries:
+            spool.append(Entry(RECEIPT.pack(), frames))
+        publisher = Publisher(relayed, spool, Condition(bus.settings, "fo", "test", now))
+        thread = threading.Thread(target=publisher.run, args=(stopping,), daemon=True)
+        thread.start()
+        try:
+            wait_until(lambda: not spool.depth)
+        finally:
+            stopping.set()
+            thread.join()
+    assert first_bytes(bus, "raw.fo") == [0, 1, 2, 3]
+
+
+def test_ingest(bus):
+    ensure_raw_topic(bus, "fo", "fo")
+    with refusing_first_write(bus, "raw.fo") as relayed:
+        assert ingest(relayed, "fo", "fo", [Raw(RECEIPT, value) for value in LARGE]) == range(4)
+    assert first_bytes(bus, "raw.fo") == [0, 1, 2, 3]
+
+
+def test_the_decoder_on_a_partition_that_it_comes_to_later(bus):
+    with closing(Membership(bus)) as membership, refusing_first_write(bus, "gap") as relayed:
+        claim = wait_until(lambda: membership.poll(0.1) or membership.claim)
+        transactions = Transactions(relayed)
+        for topic in ("dead-letter", "gap"):
+            outputs = [(bus.topic(topic), value, b"fo", 0) for value in LARGE]
+            transactions.commit(outputs, membership.markers(claim), claim.group_metadata)
+            transactions.wait()
+    assert first_bytes(bus, "gap") == [0, 1, 2, 3]
+
+
+def test_a_processors_outputs(bus):
+    class AsItIs:
+        write = bytes
+
+    with refusing_first_write(bus, "latest") as relayed:
+        publisher = derived.Publisher(relayed, ShardId(MARKETS, 0), {"latest": (bus.topic("latest"), AsItIs)})
+        publisher.begin()
+        publisher.send(("latest", "key", value) for value in LARGE)
+        publisher.commit(Progress())
+        publisher.wait()
+    assert first_bytes(bus, "latest") == [0, 1, 2, 3]
+
+
+def test_a_processors_state(bus):
+    parts = {"all": b"".join(LARGE)}
+    with refusing_first_write(bus, MARKETS.state.name) as relayed:
+        publisher = derived.Publisher(relayed, ShardId(MARKETS, 0), {})
+        publisher.begin()
+        publisher.commit(Progress(state=publisher.save(parts)))
+        publisher.wait()
+    saved = {each.key().decode(): each.value() for each in read_topic(bus, bus.topic(MARKETS.state.name))}
+    assert from_records(saved) == parts
