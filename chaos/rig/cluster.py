@@ -84,8 +84,9 @@ class Cluster:
 
     def delete_topics(self) -> None:
         names = [name for name in self._admin.list_topics(timeout=60).topics if not name.startswith("__")]
-        for deleted in self._admin.delete_topics(names).values():
-            deleted.exception()
+        if names:
+            for deleted in self._admin.delete_topics(names).values():
+                deleted.exception()
 
     def _is_whole(self) -> bool:
         for child in self._children.values():

@@ -65,6 +65,7 @@ class Bus:
         self.servers = servers
         self.has_answered = False
         self._complaint: KafkaError | None = None
+        self._seen_topics: set[str] = set()
 
     def topic(self, name: str) -> str:
         """The name with the prefix."""
@@ -106,6 +107,18 @@ class Bus:
         return sorted(name for name in names if "." not in name)
 
     def metadata(self) -> Any:
+        """Any broker may answer, and one may not have heard of a new topic yet. So a topic under the prefix
+        that an earlier answer had counts as deleted only after `kafka.timeout_seconds`."""
+        deadline = time.monotonic() + self.settings.kafka.timeout_seconds
+        while True:
+            found = self._any_brokers_metadata()
+            topics = {name for name in found.topics if name.startswith(self.topic(""))}
+            if topics >= self._seen_topics or len(found.brokers) == 1 or time.monotonic() > deadline:
+                self._seen_topics = topics
+                return found
+            time.sleep(0.05)
+
+    def _any_brokers_metadata(self) -> Any:
         deadline = time.monotonic() + self.settings.kafka.timeout_seconds
         self._complaint = None
         while True:
