@@ -26,7 +26,7 @@ from nsebus.bus.progress import wait_for_processors
 from nsebus.bus.reading import read_topic
 from nsebus.codec.avro import schema_id_of
 from nsebus.codec.rows import RowReader
-from nsebus.operations.supervisor import running_services
+from nsebus.localstack.supervisor import running_services
 
 Bars = dict[tuple[str, str], dict[int, tuple[int, ...]]]
 """By instrument and interval, then by milliseconds from the open: the figures."""

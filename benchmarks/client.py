@@ -23,10 +23,10 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 from nsebus.base.service import serve_http
 from nsebus.base.settings.loading import to_environment
 from nsebus.bus.cluster import Bus
+from nsebus.bus.reader.kept import kept_offsets
+from nsebus.bus.reader.stream import find_stream
 from nsebus.client import subscribe, topics
-from nsebus.client.kept import kept_offsets
-from nsebus.client.stream import find_stream
-from nsebus.operations.registry import SchemaCatalogue, handler_for
+from nsebus.registry.server import SchemaCatalogue, handler_for
 
 # The kernel's own high-water mark: what `wait4` reports would start from this process's size.
 _REPORTING_PEAK = (

@@ -25,8 +25,8 @@ from nsebus.bus.groups import decoder_shards
 from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.reading import read_topic
 from nsebus.decoder.offline import OfflineDecoder
-from nsebus.operations.ingest import ingest
-from nsebus.operations.supervisor import running_services
+from nsebus.localstack.supervisor import running_services
+from nsebus.transfer.ingest import ingest
 
 _QUIX_QUOTES = 200_000
 _TRANSACTION = 60_000

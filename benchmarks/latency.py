@@ -20,7 +20,7 @@ from nsebus.bus.cluster import Bus
 from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.codec.rows import RowReader
 from nsebus.decoder.offline import OfflineDecoder
-from nsebus.operations.supervisor import running_services
+from nsebus.localstack.supervisor import running_services
 
 _RATE = 20_000
 _WARM_UP_SECONDS, _SECONDS = 3, 12

@@ -12,9 +12,9 @@ from benchmarks.report import Limit, Ratio, Row
 from benchmarks.rig import PER_BATCH, Rig
 from nsebus.codec.frames import BATCH_HEADER_SIZE, BIG_ENDIAN, OVERHEAD
 from nsebus.feeds import fo
-from nsebus.operations.children import recorded_processes
-from nsebus.operations.supervisor import running_services
-from nsebus.operations.waiting import wait_until_decoded
+from nsebus.localstack.children import recorded_processes
+from nsebus.localstack.supervisor import running_services
+from nsebus.transfer.waiting import wait_until_decoded
 
 _TENTHS = 10
 _STALLED_TENTH = 3

@@ -13,9 +13,9 @@ from benchmarks.transcoding import fo_baseline, rate_of
 from nsebus.base.settings.loading import to_environment
 from nsebus.bus.cluster import Bus
 from nsebus.codec.frames import BIG_ENDIAN
-from nsebus.operations.ingest import ingest
-from nsebus.operations.supervisor import running_services
-from nsebus.operations.waiting import wait_until_decoded
+from nsebus.localstack.supervisor import running_services
+from nsebus.transfer.ingest import ingest
+from nsebus.transfer.waiting import wait_until_decoded
 
 _BASELINE_SECONDS = 10
 

@@ -12,12 +12,12 @@ import psutil
 from nsebus.bus.cluster import Bus
 from nsebus.bus.progress import wait_for_processors
 from nsebus.bus.raw import Raw, Receipt
-from nsebus.operations.children import Child
-from nsebus.operations.ingest import ingest
-from nsebus.operations.supervisor import Supervisor, running_services
-from nsebus.operations.waiting import wait_until_decoded
+from nsebus.localstack.children import Child
+from nsebus.localstack.supervisor import Supervisor, running_services
 from nsebus.simulator.days.day import FULL_DAY_MINUTES, Batch, session_of
 from nsebus.simulator.days.fo import fo_day
+from nsebus.transfer.ingest import ingest
+from nsebus.transfer.waiting import wait_until_decoded
 
 _DAY = date(2025, 11, 14)
 _AFTER_THE_KILL = 50

@@ -15,7 +15,7 @@ from typing import Any
 from confluent_kafka import Producer
 
 from nsebus.base.clock import now, trade_date_at
-from nsebus.base.service import Life
+from nsebus.base.service import Lifecycle
 from nsebus.base.settings import Source
 from nsebus.base.settings.root import Spool
 from nsebus.base.settings.section import split_address
@@ -28,7 +28,7 @@ from nsebus.codec.session import Reply, pack_reply
 from nsebus.feeds.fo import LOGIN_REPLY_CODE
 from nsebus.receiver.service import receive
 
-Contender = Callable[[Bus, str, str, Life], None]
+Contender = Callable[[Bus, str, str, Lifecycle], None]
 """Takes the feed at an address to a source's raw topic, until it is stopped."""
 
 _REPLY = pack_reply("fo", LOGIN_REPLY_CODE, Reply(1000, "welcome"))
@@ -54,16 +54,16 @@ def measure(bus: Bus, capture: bytes, runs: int = 5) -> dict[str, list[float]]:
     return rates
 
 
-def _ours(bus: Bus, name: str, address: str, life: Life) -> None:
+def _ours(bus: Bus, name: str, address: str, lifecycle: Lifecycle) -> None:
     with tempfile.TemporaryDirectory() as folder:
         password = Path(folder, "password")
         password.write_text("Bench12")
         source = Source(feed="fo", addresses=(address,), user="BENCH", password_file=password)
         changes = {"sources": {name: source}, "spool": Spool(folder=Path(folder))}
-        receive(Bus(bus.settings.model_copy(update=changes)), name, life)
+        receive(Bus(bus.settings.model_copy(update=changes)), name, lifecycle)
 
 
-def _bare(bus: Bus, name: str, address: str, _life: Life, stamped: bool = True) -> None:
+def _bare(bus: Bus, name: str, address: str, _lifecycle: Lifecycle, stamped: bool = True) -> None:
     """No spool and no delivery reports, but the same guarantees from Kafka."""
     producer = Producer({**bus.connection(), "enable.idempotence": True, "socket.nagle.disable": True})
     topic, stream, size_at = bus.raw_topic(name), b"", struct.Struct(">xH").unpack_from
@@ -88,12 +88,12 @@ def _bare(bus: Bus, name: str, address: str, _life: Life, stamped: bool = True) 
 
 def _seconds(bus: Bus, contender: Contender, batches: list[bytes], *, check: bool) -> float:
     """From the first byte sent until the broker has the last record. Both sides are connected before."""
-    name, life, stream = f"bench-{uuid.uuid4().hex[:8]}", Life(), b"".join(batches)
+    name, lifecycle, stream = f"bench-{uuid.uuid4().hex[:8]}", Lifecycle(), b"".join(batches)
     topic = bus.raw_topic(name)
     ensure_raw_topic(bus, name, "fo")
     with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor() as pool:
         listener.settimeout(_PATIENCE_SECONDS)
-        running = pool.submit(contender, bus, name, f"127.0.0.1:{listener.getsockname()[1]}", life)
+        running = pool.submit(contender, bus, name, f"127.0.0.1:{listener.getsockname()[1]}", lifecycle)
         try:
             with listener.accept()[0] as link:
                 link.recv(1024)
@@ -103,11 +103,11 @@ def _seconds(bus: Bus, contender: Contender, batches: list[bytes], *, check: boo
                 link.sendall(stream)
                 _wait_for(bus, topic, 1 + len(batches))
                 seconds = time.perf_counter() - started
-                life.stopping.set()
+                lifecycle.stopping.set()
                 if contender is _ours:  # it would take the hang-up for a fault
                     running.result()
         finally:
-            life.stopping.set()
+            lifecycle.stopping.set()
         running.result()
     if check and _digest(m.value() or b"" for m in read_topic(bus, topic)) != _digest([_REPLY, *batches]):
         raise AssertionError(f"{topic} does not hold the batches that were sent")

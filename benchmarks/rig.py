@@ -16,7 +16,7 @@ from nsebus.bus.provision import provision
 from nsebus.bus.raw import Raw, Receipt
 from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.feeds import fo
-from nsebus.operations.kafka.local import local_kafka
+from nsebus.localstack.kafka.local import local_kafka
 from nsebus.simulator.days.fo import fo_day
 
 ROOT = Path(__file__).parent.parent

@@ -19,7 +19,7 @@ from chaos.schedule import Round
 from chaos.striker import Striker
 from chaos.waiting import PATIENCE_SECONDS, StuckError, wait_for
 from nsebus.bus.cluster import Bus
-from nsebus.operations.waiting import wait_until_flushed
+from nsebus.transfer.waiting import wait_until_flushed
 
 _SECONDS_A_ROUND = 25
 

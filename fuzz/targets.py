@@ -20,8 +20,8 @@ from nsebus.feeds.fo import MESSAGES as FO_MESSAGES
 from nsebus.feeds.layout import Naming
 from nsebus.feeds.snapshot import EOD, records
 from nsebus.feeds.stockwise import MESSAGES as ROWS
-from nsebus.operations.inputs.captures import read_capture
 from nsebus.receiver.spool.queue import Spool
+from nsebus.transfer.inputs.captures import read_capture
 from tests.support.equality import assert_paths_agree
 from tests.support.feeds import DAY, batch, file, quote, raw
 

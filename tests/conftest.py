@@ -11,7 +11,7 @@ from nsebus.base.ports import free_port
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import provision
-from nsebus.operations.kafka.broker import Broker
+from nsebus.localstack.kafka.broker import Broker
 from tests.support.processes import Commands, running_broker
 
 hypothesis_settings.register_profile(

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from nsebus.base.clock import IST
 from nsebus.base.service import serve_http
-from nsebus.operations.kafka.jars import fetch_jars, java
-from nsebus.operations.registry import SchemaCatalogue, handler_for
+from nsebus.localstack.kafka.jars import fetch_jars, java
+from nsebus.registry.server import SchemaCatalogue, handler_for
 from tests.support.processes import environment_for
 from tests.support.records import NAMES, publish, quotes, send, transaction
 

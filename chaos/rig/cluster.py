@@ -14,8 +14,8 @@ from chaos.rig.services import kill
 from chaos.waiting import wait_for
 from nsebus.base.errors import SetupError
 from nsebus.base.ports import free_port
-from nsebus.operations.children import Child
-from nsebus.operations.kafka.broker import Broker, new_cluster_id
+from nsebus.localstack.children import Child
+from nsebus.localstack.kafka.broker import Broker, new_cluster_id
 
 NODES = (1, 2, 3)
 _PARTIES = 3  # the workers, and each of two receivers

@@ -18,7 +18,7 @@ from chaos.rig.network import HOST
 from nsebus.base.ports import free_port
 from nsebus.base.settings import Settings
 from nsebus.base.settings.loading import to_environment
-from nsebus.operations.children import Child
+from nsebus.localstack.children import Child
 
 _SAID_WHY = 2  # the exit code of a one-line error, such as that no broker answers
 _STOP_SECONDS = 30

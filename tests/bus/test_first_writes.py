@@ -14,13 +14,13 @@ from nsebus.bus.raw import CHUNK_BYTES, Raw, Receipt
 from nsebus.bus.reading import read_topic
 from nsebus.decoder.membership import Membership
 from nsebus.decoder.transactions import Transactions
-from nsebus.operations.ingest import ingest
 from nsebus.processors import publisher as derived
 from nsebus.processors.state import from_records
 from nsebus.receiver.condition import Condition
 from nsebus.receiver.publisher import Publisher
 from nsebus.receiver.spool.entry import Entry
 from nsebus.receiver.spool.queue import Spool
+from nsebus.transfer.ingest import ingest
 from tests.support.processes import wait_until
 from tests.support.refusing import refusing_first_write
 

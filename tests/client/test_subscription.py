@@ -10,15 +10,15 @@ import pytest
 from nsebus.base.addresses import Addresses
 from nsebus.base.clock import IST, MINUTE, now, to_datetime
 from nsebus.base.service import serve_http
+from nsebus.bus.reader.cursor import Cursor
+from nsebus.bus.reader.plan import make_plan
+from nsebus.bus.reader.selection import Selection
+from nsebus.bus.reader.stream import find_stream
 from nsebus.bus.schema_files import bundled
 from nsebus.client import DataError, SetupError, records, subscribe, topics
-from nsebus.client.cursor import Cursor
-from nsebus.client.plan import make_plan
-from nsebus.client.selection import Selection
-from nsebus.client.stream import find_stream
 from nsebus.codec.avro import AvroCodec
 from nsebus.codec.naming import partition_of
-from nsebus.operations.registry import SchemaCatalogue, handler_for
+from nsebus.registry.server import SchemaCatalogue, handler_for
 from tests.support.records import DAY, NAMES, blank, expire, publish, quotes, send, transaction
 
 

@@ -15,7 +15,7 @@ from nsebus.bus.raw import unpack_receipt
 from nsebus.bus.schema_ids import Schemas
 from nsebus.decoder.core import Core
 from nsebus.decoder.state import SourceState
-from nsebus.operations.inputs.plan import Plan
+from nsebus.transfer.inputs.plan import Plan
 from tests.decoder.test_snapshot import master, mkt
 from tests.support.feeds import DAY, TS_RECV, Decoded, batch, file, quote
 

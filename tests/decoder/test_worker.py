@@ -10,7 +10,7 @@ from unittest.mock import Mock
 import pytest
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
-from nsebus.base.service import Life
+from nsebus.base.service import Lifecycle
 from nsebus.bus.checkpoints import CheckpointReader
 from nsebus.bus.groups import decoder_shards
 from nsebus.bus.reading import read_topic
@@ -18,8 +18,8 @@ from nsebus.codec.encoding import encode_snapshot
 from nsebus.decoder.offline import OfflineDecoder
 from nsebus.decoder.worker import Worker
 from nsebus.feeds import snapshot
-from nsebus.operations.ingest import ingest
 from nsebus.simulator.days.fo import fo_day
+from nsebus.transfer.ingest import ingest
 from tests.support.feeds import DAY, batch, file, quote, raw
 from tests.support.processes import committed, wait_until
 
@@ -88,16 +88,16 @@ def test_commits_that_fail_while_a_backlog_is_decoded_lose_and_double_nothing(bu
             if number in (never_made, unanswered):
                 raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
 
-    end, life = ingest(bus, "fo", "fo", faulty_day).stop, Life()
+    end, lifecycle = ingest(bus, "fo", "fo", faulty_day).stop, Lifecycle()
     monkeypatch.setattr("nsebus.bus.cluster.Producer", Failing)
     monkeypatch.setattr("nsebus.decoder.worker._MAX_OUTPUTS", 500)
     monkeypatch.setattr("nsebus.decoder.worker.gc", Mock())  # its tuning would outlast the test
     with ThreadPoolExecutor() as pool:
-        running = pool.submit(Worker(bus, life).run)
+        running = pool.submit(Worker(bus, lifecycle).run)
         try:
             wait_for_offset(bus, "fo", end)
         finally:
-            life.stopping.set()
+            lifecycle.stopping.set()
         running.result()
     assert next(numbers) > unanswered + 1
     assert_decoded_once_in_order(bus, "fo", faulty_day)

@@ -13,8 +13,8 @@ import trustme
 from cryptography.hazmat.primitives import serialization
 
 from nsebus.base.ports import free_port
-from nsebus.operations.kafka.broker import Broker
-from nsebus.operations.kafka.jars import fetch_jars, java
+from nsebus.localstack.kafka.broker import Broker
+from nsebus.localstack.kafka.jars import fetch_jars, java
 
 USER = "desk"
 # With characters that mean something in a URL, a header or a shell.

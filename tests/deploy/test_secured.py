@@ -25,8 +25,8 @@ from nsebus.bus.groups import DECODERS
 from nsebus.bus.progress import group_of
 from nsebus.bus.provision import provision
 from nsebus.bus.reading import kept_ranges, read_ranges, read_topic
-from nsebus.operations.children import recorded_processes
-from nsebus.operations.supervisor import Supervisor, health, running_services
+from nsebus.localstack.children import recorded_processes
+from nsebus.localstack.supervisor import Supervisor, health, running_services
 from nsebus.simulator.days.catalogue import Size, make_day
 from nsebus.simulator.exchange import Exchange
 from tests.deploy.outside import clean_environment, fetch, run

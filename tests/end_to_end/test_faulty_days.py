@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from nsebus.base.clock import ist_micros, now
-from nsebus.base.service import Life
+from nsebus.base.service import Lifecycle
 from nsebus.bus.catalogue import DECODED
 from nsebus.bus.reading import kept_ranges, read_ranges
 from nsebus.codec.session import Outcome
@@ -56,20 +56,20 @@ def pipeline(make_bus, nsebus, tmp_path):
 
     @contextmanager
     def start(transports, faults, clock):
-        life = Life()
+        lifecycle = Lifecycle()
         with Exchange(tmp_path / "exchange", transports, faults) as exchange, ThreadPoolExecutor(5) as pool:
             bus = make_bus(
                 partitions=2, sources={name: s | IMPATIENT for name, s in exchange.sources.items()}
             )
             nsebus.start("decode", bus=bus)
-            receivers = [pool.submit(receive, bus, name, life, clock) for name in transports]
+            receivers = [pool.submit(receive, bus, name, lifecycle, clock) for name in transports]
             try:
                 wait_until(
                     lambda: {s["source"] for s in committed(bus, "status") if s["connected"]} == {*transports}
                 )
                 yield exchange, bus
             finally:
-                life.stopping.set()
+                lifecycle.stopping.set()
                 for receiver in receivers:
                     receiver.result()
 

@@ -1,7 +1,7 @@
 import pytest
 
 from nsebus.base.errors import UnavailableError
-from nsebus.base.service import Life
+from nsebus.base.service import Lifecycle
 from nsebus.processors import app
 
 
@@ -11,4 +11,4 @@ def test_a_processor_that_is_alive_but_gets_nothing_done_ends_itself(make_bus, m
     monkeypatch.setattr(app.gc, "set_threshold", lambda *_: None)
     monkeypatch.setattr(app.Worker, "step", lambda *_: {})
     with pytest.raises(UnavailableError, match="no progress"):
-        app.run_processor(bus, Life(stall_seconds=1))
+        app.run_processor(bus, Lifecycle(stall_seconds=1))

@@ -35,7 +35,7 @@ def quotes(count, first=1, **fields):
 
 def send(bus, producer, topic, records):
     """A record's `key` is its Kafka key, if not its instrument; with `tombstone` it has no value."""
-    busy, empty = TOPICS[topic].busy, blank(topic)
+    busy, empty = TOPICS[topic].partitioned, blank(topic)
     for record in records:
         name = record.get("instrument", "")
         value = None if record.get("tombstone") else bus.schemas.write(topic, empty | record)

@@ -23,7 +23,7 @@ log = structlog.get_logger(__name__)
 _STOP_SECONDS = 9
 
 
-class Life:
+class Lifecycle:
     """A service's link to whoever runs it: told when to stop, it tells whether it makes progress."""
 
     def __init__(self, stall_seconds: float = 60, monotonic: Callable[[], float] = time.monotonic) -> None:
@@ -45,31 +45,31 @@ class Life:
 
 
 @contextmanager
-def running(service: str, monitor: Monitor) -> Iterator[Life]:
+def running(service: str, monitor: Monitor) -> Iterator[Lifecycle]:
     """Makes this process the named service. Call it from the main thread."""
     configure_logs(service)
-    life = Life(monitor.stall_seconds)
+    lifecycle = Lifecycle(monitor.stall_seconds)
     for stop in (signal.SIGTERM, signal.SIGINT):
         # From a thread, since the signal may land while the main thread holds the event's lock.
-        signal.signal(stop, lambda *_: threading.Thread(target=life.stopping.set).start())
-    threading.Thread(target=_end_if_stuck, args=(life,), daemon=True).start()
-    metrics.HEALTHY.labels(service).set_function(lambda: life.problem is None)
-    with serve_monitor(life, monitor) as port:
+        signal.signal(stop, lambda *_: threading.Thread(target=lifecycle.stopping.set).start())
+    threading.Thread(target=_end_if_stuck, args=(lifecycle,), daemon=True).start()
+    metrics.HEALTHY.labels(service).set_function(lambda: lifecycle.problem is None)
+    with serve_monitor(lifecycle, monitor) as port:
         log.info("started", monitor=f"http://{monitor.host}:{port}")
-        yield life
+        yield lifecycle
     log.info("stopped")
 
 
-def _end_if_stuck(life: Life) -> None:
+def _end_if_stuck(lifecycle: Lifecycle) -> None:
     """A call to a silent broker can outlast the time allowed for stopping. Every service survives a kill."""
-    life.stopping.wait()
+    lifecycle.stopping.wait()
     time.sleep(_STOP_SECONDS)
     log.error("gave up on a clean stop; the next start recovers")
     os._exit(1)
 
 
 @contextmanager
-def serve_monitor(life: Life, monitor: Monitor) -> Iterator[int]:
+def serve_monitor(lifecycle: Lifecycle, monitor: Monitor) -> Iterator[int]:
     """Serves `/health` and `/metrics`, and gives the port."""
 
     class Handler(MetricsHandler):
@@ -77,7 +77,7 @@ def serve_monitor(life: Life, monitor: Monitor) -> Iterator[int]:
             if self.path != "/health":
                 super().do_GET()
                 return
-            problem = life.problem
+            problem = lifecycle.problem
             self.send_response(HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK)
             self.send_header("Content-Type", "text/plain")
             self.end_headers()

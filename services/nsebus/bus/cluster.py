@@ -11,9 +11,9 @@ from confluent_kafka.admin import AdminClient
 
 from nsebus.base.addresses import Addresses
 from nsebus.base.errors import NsebusError, SetupError, UnavailableError
+from nsebus.base.log_filter import RateLimitFilter
 from nsebus.base.settings import Settings
 from nsebus.base.settings.cluster import Kafka
-from nsebus.base.sparing import Sparing
 from nsebus.bus.catalogue import RAW
 from nsebus.bus.schema_ids import Schemas, schemas_for
 
@@ -23,7 +23,7 @@ Client = TypeVar("Client")
 # librdkafka prints to standard error unless it is given a logger. A service's logs show this one.
 _LIBRDKAFKA = logging.getLogger("librdkafka")
 _LIBRDKAFKA.addHandler(logging.NullHandler())
-_LIBRDKAFKA.addFilter(Sparing(30))  # it complains twenty times a second for as long as a broker is away
+_LIBRDKAFKA.addFilter(RateLimitFilter(30))  # it complains twenty times a second while a broker is away
 # Every client gets all of `kafka.options`, and would complain of those that are for another kind.
 _LIBRDKAFKA.addFilter(lambda record: not record.getMessage().startswith("CONFWARN"))
 

@@ -103,7 +103,7 @@ def _write_manifest(bus: Bus) -> None:
 
 
 def _partitions(bus: Bus, topic: Topic) -> int:
-    return bus.settings.partitions if topic.busy else 1
+    return bus.settings.partitions if topic.partitioned else 1
 
 
 def _create(bus: Bus, topics: Iterable[Topic]) -> list[str]:

@@ -19,7 +19,7 @@ class Topic:
     """None for a raw or an internal topic."""
     shared_schema: str | None = None
     """The folder in `schemas/`, if several topics share one."""
-    busy: bool = False
+    partitioned: bool = False
     """Whether it has `partitions` partitions, not one."""
     compacted: bool = False
     days: Callable[[Retention], float] | None = None

@@ -6,9 +6,9 @@ import typer
 
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
+from nsebus.bus.reader.selection import END, START, Selection
 from nsebus.cli import selecting
-from nsebus.client.selection import END, START, Selection
-from nsebus.operations.chart import load_bars, save_chart
+from nsebus.transfer.chart import load_bars, save_chart
 
 
 def command(

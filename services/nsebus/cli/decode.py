@@ -18,5 +18,5 @@ def command(
     """Run one decoder. Start more, up to `partitions`, to share the work."""
     bus = Bus(load_settings())
     provision(bus)
-    with running("decode", bus.settings.monitor) as life:
-        Worker(bus, life, skip_expired=skip_expired).run()
+    with running("decode", bus.settings.monitor) as lifecycle:
+        Worker(bus, lifecycle, skip_expired=skip_expired).run()

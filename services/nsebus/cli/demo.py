@@ -4,7 +4,7 @@ import typer
 from rich.console import Console
 
 from nsebus.base.settings import load_settings
-from nsebus.operations.demo.run import run_demo
+from nsebus.demo.run import run_demo
 from nsebus.simulator.days.day import FULL_DAY_MINUTES
 from nsebus.simulator.faults import Faults
 from nsebus.simulator.programme import parse_faults

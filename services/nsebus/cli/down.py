@@ -1,4 +1,4 @@
-from nsebus.operations.stack import stop_stack
+from nsebus.localstack.stack import stop_stack
 
 
 def command() -> None:

@@ -15,9 +15,9 @@ from nsebus.cli.options import (
     notice,
     parse_date,
 )
-from nsebus.operations.ingest import ingest
-from nsebus.operations.inputs.plan import Plan
-from nsebus.operations.waiting import wait_until_flushed
+from nsebus.transfer.ingest import ingest
+from nsebus.transfer.inputs.plan import Plan
+from nsebus.transfer.waiting import wait_until_flushed
 
 
 def command(

@@ -17,8 +17,8 @@ from nsebus.cli.options import (
 from nsebus.codec.json_lines import to_json
 from nsebus.decoder.offline import OfflineDecoder
 from nsebus.decoder.outlet import Tally
-from nsebus.operations.census import report, take_census
-from nsebus.operations.inputs.plan import Plan
+from nsebus.diagnostics.census import report, take_census
+from nsebus.transfer.inputs.plan import Plan
 
 
 def command(

@@ -9,5 +9,5 @@ def command() -> None:
     """Derive bars, instruments, latest quotes, shareholding and results. Start more to share the work."""
     bus = Bus(load_settings())
     provision(bus)
-    with running("process", bus.settings.monitor) as life:
-        run_processor(bus, life)
+    with running("process", bus.settings.monitor) as lifecycle:
+        run_processor(bus, lifecycle)

@@ -14,5 +14,5 @@ def command(source: Annotated[str, typer.Argument(help="The source's name in the
     settings = load_settings()
     check_receivable(source, settings.source(source))
     bus = Bus(settings)
-    with running(f"receive-{source}", settings.monitor) as life:
-        receive(bus, source, life)
+    with running(f"receive-{source}", settings.monitor) as lifecycle:
+        receive(bus, source, lifecycle)

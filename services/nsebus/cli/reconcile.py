@@ -7,7 +7,7 @@ from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
 from nsebus.cli import selecting
 from nsebus.codec.json_lines import to_json
-from nsebus.operations.reconcile.run import reconcile
+from nsebus.diagnostics.reconcile.run import reconcile
 
 
 def command(

@@ -6,7 +6,7 @@ import typer
 from nsebus.base.errors import SetupError
 from nsebus.base.service import running, serve_http
 from nsebus.base.settings import load_settings
-from nsebus.operations.registry import SchemaCatalogue, handler_for
+from nsebus.registry.server import SchemaCatalogue, handler_for
 
 
 def command(
@@ -18,8 +18,11 @@ def command(
     if settings.registry.url:
         raise SetupError(f"records carry the ids of {settings.registry.url}; read the schemas there")
     handler = handler_for(SchemaCatalogue(settings))
-    with serve_http(host, port, handler, "--port") as bound, running("registry", settings.monitor) as life:
+    with (
+        serve_http(host, port, handler, "--port") as bound,
+        running("registry", settings.monitor) as lifecycle,
+    ):
         structlog.get_logger(__name__).info("serving", url=f"http://{host}:{bound}")
-        life.progress()
-        while not life.stopping.wait(1):
-            life.progress()
+        lifecycle.progress()
+        while not lifecycle.stopping.wait(1):
+            lifecycle.progress()

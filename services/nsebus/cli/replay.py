@@ -5,12 +5,12 @@ import typer
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
+from nsebus.bus.reader.plan import make_plan
+from nsebus.bus.reader.selection import END, START, Selection
 from nsebus.cli import selecting
 from nsebus.cli.options import notice
 from nsebus.cli.progress import working
-from nsebus.client.plan import make_plan
-from nsebus.client.selection import END, START, Selection
-from nsebus.operations.replay.run import raw_stream, replay, target_settings
+from nsebus.transfer.replay.run import raw_stream, replay, target_settings
 
 
 def command(

@@ -90,15 +90,15 @@ def command(
     network = Network(host, next_port=lambda: next(ports) if port else free_port(next(ports)), ttl=ttl)
     settings_file = (folder or home() / "simulator") / "nsebus.toml"
     with (
-        running("simulator", load_settings().monitor) as life,
+        running("simulator", load_settings().monitor) as lifecycle,
         Exchange(settings_file.parent, transports, faults, network) as exchange,
     ):
         block = programme.write_settings(exchange, settings_file, dates[0] if dates[0] < today else None)
         print(block, flush=True)
         log.info("serving", settings=str(settings_file), waits_for_login=wait)
         pace = speed or math.inf
-        for day in programme.play(exchange, asked, pace, wait=wait, life=life):
+        for day in programme.play(exchange, asked, pace, wait=wait, lifecycle=lifecycle):
             log.info("played", feed=day.feed, date=str(day.date), messages=day.counts.total())
         leaves_at = time.monotonic() + linger
-        while time.monotonic() < leaves_at and not life.stopping.wait(0.2):
-            life.progress()
+        while time.monotonic() < leaves_at and not lifecycle.stopping.wait(0.2):
+            lifecycle.progress()

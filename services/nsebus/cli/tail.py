@@ -6,11 +6,11 @@ import typer
 
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
+from nsebus.bus.reader.plan import make_plan
+from nsebus.bus.reader.selection import END, START, Selection
+from nsebus.bus.reader.stream import find_stream
 from nsebus.cli import selecting
-from nsebus.client.plan import make_plan
-from nsebus.client.selection import END, START, Selection
-from nsebus.client.stream import find_stream
-from nsebus.operations.tail import tail
+from nsebus.transfer.tail import tail
 
 
 def command(

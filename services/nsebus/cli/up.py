@@ -6,7 +6,7 @@ from nsebus.base.addresses import Addresses
 from nsebus.base.logs import configure_logs
 from nsebus.base.settings import load_settings
 from nsebus.base.settings.root import home
-from nsebus.operations.stack import run_stack, start_detached
+from nsebus.localstack.stack import run_stack, start_detached
 
 
 def command(

@@ -11,10 +11,10 @@ The names below are public. The package's other modules may change in any releas
 
 from nsebus.base.errors import DataError, NsebusError, SetupError, UnavailableError
 from nsebus.base.settings import Settings, load_settings
+from nsebus.bus.reader.selection import Position
 from nsebus.client import records, topics
 from nsebus.client.aio import AsyncSubscription, subscribe_async
 from nsebus.client.options import Options, TopicOf
-from nsebus.client.selection import Position
 from nsebus.client.subscription import Subscription, subscribe
 
 __all__ = [

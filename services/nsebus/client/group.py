@@ -6,17 +6,17 @@ from contextlib import closing, suppress
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from nsebus.base.errors import UnavailableError
-from nsebus.client.cursor import Cursor
-from nsebus.client.plan import Plan, make_plan
-from nsebus.client.selection import Selection
-from nsebus.client.stream import Stream
+from nsebus.bus.reader.cursor import Cursor
+from nsebus.bus.reader.plan import ReadPlan, make_plan
+from nsebus.bus.reader.selection import Selection
+from nsebus.bus.reader.stream import TopicStream
 
 # A killed member's partitions wait this long for another. Brokers allow no less unless told to.
 _SESSION = {"session.timeout.ms": 6000, "heartbeat.interval.ms": 1000}
 
 
 class GroupCursor(Cursor):
-    def __init__(self, stream: Stream, selection: Selection, group: str, *, auto_commit: bool) -> None:
+    def __init__(self, stream: TopicStream, selection: Selection, group: str, *, auto_commit: bool) -> None:
         self._group, self._commits_on_leaving = group, auto_commit
         self._assigned = False
         options = {"group.id": group, **_SESSION}
@@ -32,7 +32,7 @@ class GroupCursor(Cursor):
 
     def commit(self, positions: Mapping[int, int]) -> None:
         name = self.plan.stream.name
-        owned = [TopicPartition(name, n, offset) for n, offset in positions.items() if n in self._lanes]
+        owned = [TopicPartition(name, n, offset) for n, offset in positions.items() if n in self._readers]
         try:
             if owned:
                 self._consumer.commit(offsets=owned, asynchronous=False)
@@ -45,7 +45,7 @@ class GroupCursor(Cursor):
         self._commits_on_leaving = False  # the caller may not have finished with the last batch
         super().close()
 
-    def _pin_start(self, plan: Plan, consumer: Consumer, stored: Mapping[int, int]) -> None:
+    def _pin_start(self, plan: ReadPlan, consumer: Consumer, stored: Mapping[int, int]) -> None:
         """A new group's `end` must mean now, even if it is killed before it has joined."""
         fresh = [TopicPartition(plan.stream.name, n, at) for n, at in plan.starts.items() if n not in stored]
         if fresh:
@@ -76,10 +76,10 @@ class GroupCursor(Cursor):
         self._on_lost(consumer, partitions)
 
     def _on_lost(self, _consumer: Consumer, _partitions: list[TopicPartition]) -> None:
-        self._lanes, self._assigned = {}, False
+        self._readers, self._assigned = {}, False
 
 
-def _committed(stream: Stream, consumer: Consumer) -> dict[int, int]:
+def _committed(stream: TopicStream, consumer: Consumer) -> dict[int, int]:
     partitions = [TopicPartition(stream.name, number) for number in range(stream.partitions)]
     try:
         stored = consumer.committed(partitions, timeout=max(30, stream.bus.settings.kafka.timeout_seconds))

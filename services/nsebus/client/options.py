@@ -6,7 +6,7 @@ from typing import Generic, TypedDict, TypeVar
 
 from nsebus.base.settings import Settings, load_settings, parse_settings
 from nsebus.bus.cluster import Bus
-from nsebus.client.selection import END, START, Position, Selection
+from nsebus.bus.reader.selection import END, START, Position, Selection
 
 Record_co = TypeVar("Record_co", covariant=True)
 

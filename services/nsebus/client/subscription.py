@@ -7,13 +7,13 @@ from typing import Any, Generic, Self, TypeVar, Unpack, cast, overload
 from confluent_kafka import Message
 
 from nsebus.base.errors import SetupError, UnavailableError
-from nsebus.client.cursor import Cursor
-from nsebus.client.decoding import decoder
+from nsebus.bus.reader.cursor import Cursor
+from nsebus.bus.reader.decoding import decoder
+from nsebus.bus.reader.plan import make_plan
+from nsebus.bus.reader.stream import find_stream
 from nsebus.client.group import GroupCursor
 from nsebus.client.options import Options, TopicOf, bus_of, check_options, selection_of
-from nsebus.client.plan import make_plan
 from nsebus.client.records import CLASSES
-from nsebus.client.stream import find_stream
 from nsebus.codec.rows import RowReader
 
 Record = TypeVar("Record")

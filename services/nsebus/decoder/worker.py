@@ -9,7 +9,7 @@ import structlog
 from confluent_kafka import KafkaException
 
 from nsebus.base.errors import UnavailableError
-from nsebus.base.service import Life
+from nsebus.base.service import Lifecycle
 from nsebus.bus.catalogue import CHECKPOINTS
 from nsebus.bus.cluster import Bus
 from nsebus.decoder import reporting
@@ -28,9 +28,9 @@ _IDLE_SECONDS = 0.1
 
 
 class Worker:
-    def __init__(self, bus: Bus, life: Life, *, skip_expired: bool = False) -> None:
-        self._bus, self._life, self._skip_expired = bus, life, skip_expired
-        self._watch = SourceWatch(bus, life.stopping)
+    def __init__(self, bus: Bus, lifecycle: Lifecycle, *, skip_expired: bool = False) -> None:
+        self._bus, self._lifecycle, self._skip_expired = bus, lifecycle, skip_expired
+        self._watch = SourceWatch(bus, lifecycle.stopping)
         self._membership = Membership(bus)
         self._transactions = Transactions(bus)
         self._committed_at = 0.0
@@ -41,13 +41,13 @@ class Worker:
         gc.freeze()
         gc.set_threshold(4 * _MAX_OUTPUTS)
         with closing(self._membership):
-            while not self._life.stopping.is_set():
+            while not self._lifecycle.stopping.is_set():
                 self._membership.poll(_IDLE_SECONDS)
                 claim = self._membership.claim
                 if claim and claim.shards:
                     self._try_claim(claim)
                 elif claim and self._watch.broker_answers:  # a spare, with more workers than shards
-                    self._life.progress()
+                    self._lifecycle.progress()
 
     def _try_claim(self, claim: Claim) -> None:
         """A failure drops all that is uncommitted, and the next try starts from the checkpoints."""
@@ -64,7 +64,7 @@ class Worker:
     def _decode(self, claim: Claim, intake: Intake) -> None:
         interval = self._bus.settings.decoder.commit_interval_ms / 1000
         has_work = False
-        while self._membership.claim is claim and not self._life.stopping.is_set():
+        while self._membership.claim is claim and not self._lifecycle.stopping.is_set():
             for source in self._watch.sources:
                 if source not in intake.lanes:
                     intake.follow(source)
@@ -76,7 +76,7 @@ class Worker:
             for message in messages:
                 for _ in intake.decode(message):
                     self._commit_if_full(claim, intake)
-                    if self._life.stopping.is_set():
+                    if self._lifecycle.stopping.is_set():
                         return
                 self._commit_if_full(claim, intake)
             has_work = has_work or bool(messages)
@@ -86,7 +86,7 @@ class Worker:
                 self._commit(claim, intake)
                 has_work = False
             elif not has_work and self._watch.broker_answers:
-                self._life.progress()
+                self._lifecycle.progress()
             if not is_behind:
                 self._settle()
             self._membership.poll()
@@ -118,4 +118,4 @@ class Worker:
         self._transactions.wait()
         for report in reports:
             report.publish()
-            self._life.progress()
+            self._lifecycle.progress()

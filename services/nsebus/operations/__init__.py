@@ -1,1 +1,1 @@
-"""What an operator does: run, load, replay, export and check."""
+"""Keeps `python -m nsebus.operations.generate` working; its code is in `nsebus.codegen`."""

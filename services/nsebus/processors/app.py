@@ -10,7 +10,7 @@ from contextlib import suppress
 import structlog
 
 from nsebus.base.errors import UnavailableError
-from nsebus.base.service import Life
+from nsebus.base.service import Lifecycle
 from nsebus.bus.cluster import Bus
 from nsebus.bus.derived.internal import JOBS
 from nsebus.bus.reading import Partition
@@ -27,22 +27,22 @@ _PATIENCE_SECONDS = 60
 """How long it may be unhealthy, at the least, before it ends itself."""
 
 
-def run_processor(bus: Bus, life: Life) -> None:
-    """Until `life.stopping`."""
+def run_processor(bus: Bus, lifecycle: Lifecycle) -> None:
+    """Until `lifecycle.stopping`."""
     # The state is millions of objects without cycles, which the collector would walk again and again.
     gc.set_threshold(200_000, 100, 100)
-    asyncio.run(_serve(bus, life))
+    asyncio.run(_serve(bus, lifecycle))
 
 
-async def _serve(bus: Bus, life: Life) -> None:
-    await Processor(bus, life).run()
+async def _serve(bus: Bus, lifecycle: Lifecycle) -> None:
+    await Processor(bus, lifecycle).run()
 
 
 class Processor:
-    def __init__(self, bus: Bus, life: Life) -> None:
-        self._life = life
+    def __init__(self, bus: Bus, lifecycle: Lifecycle) -> None:
+        self._lifecycle = lifecycle
         self._patience = max(_PATIENCE_SECONDS, bus.settings.monitor.stall_seconds)
-        self._worker = Worker(bus, life)
+        self._worker = Worker(bus, lifecycle)
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="worker")
         self._app = app = make_app(bus)
         self._failure: Exception | None = None
@@ -78,7 +78,7 @@ class Processor:
     async def _watch(self, starting: asyncio.Task[None]) -> None:
         """A Faust worker can stay alive outside its group, so one that makes no progress is ended."""
         app, healthy_at = self._app, time.monotonic()
-        while not self._life.stopping.is_set():
+        while not self._lifecycle.stopping.is_set():
             await asyncio.sleep(_WATCH_SECONDS)
             if failure := self._failure or app.failure:
                 raise failure
@@ -86,7 +86,7 @@ class Processor:
                 raise UnavailableError(f"Faust stopped ({crash!r}); run nsebus doctor, and start it again")
             if starting.done() and app.unassigned and not app.rebalancing:
                 await self._step({})  # a spare processor gets no events
-            if self._life.problem is None:
+            if self._lifecycle.problem is None:
                 healthy_at = time.monotonic()
             elif time.monotonic() - healthy_at > self._patience:
                 raise UnavailableError(

@@ -10,7 +10,7 @@ from confluent_kafka.admin import OffsetSpec
 
 from nsebus.base import metrics
 from nsebus.base.errors import SetupError, UnavailableError
-from nsebus.base.service import Life
+from nsebus.base.service import Lifecycle
 from nsebus.bus.cluster import Bus
 from nsebus.bus.progress import ShardId, all_shards, input_partitions
 from nsebus.bus.reading import Partition, offsets
@@ -30,8 +30,10 @@ _REFUSALS = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.TRANSACTIONAL_ID_
 
 
 class Worker:
-    def __init__(self, bus: Bus, life: Life, monotonic: Callable[[], float] = time.monotonic) -> None:
-        self._bus, self._life, self._monotonic = bus, life, monotonic
+    def __init__(
+        self, bus: Bus, lifecycle: Lifecycle, monotonic: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._bus, self._lifecycle, self._monotonic = bus, lifecycle, monotonic
         self._writers = derived_writers(bus)
         self._bulletin = Bulletin(bus)
         self._tenures: dict[ShardId, Tenure] = {}
@@ -100,7 +102,7 @@ class Worker:
             tenure.wait()
         metrics.PROCESSOR_LAG.set(lag)
         if moved or not lag:
-            self._life.progress()
+            self._lifecycle.progress()
 
     def _batches_of(self, id_: ShardId, fetched: Mapping[Partition, Batch]) -> dict[str, Batch]:
         batches = {}

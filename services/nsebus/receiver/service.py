@@ -11,7 +11,7 @@ import structlog
 from nsebus.base import metrics
 from nsebus.base.clock import Clock, now
 from nsebus.base.errors import NsebusError
-from nsebus.base.service import Life
+from nsebus.base.service import Lifecycle
 from nsebus.bus.cluster import Bus
 from nsebus.bus.status import ATTACHMENT
 from nsebus.receiver.announcer import Announcer, announce_status
@@ -30,13 +30,13 @@ _SYNC_SECONDS = 1
 _READERS_SECONDS, _DRAIN_SECONDS, _LAST_STATUS_SECONDS = 1.5, 3, 1.5
 
 
-def receive(bus: Bus, name: str, life: Life, clock: Clock = now) -> None:
-    """Runs until `life` stops, or raises what a person must put right."""
+def receive(bus: Bus, name: str, lifecycle: Lifecycle, clock: Clock = now) -> None:
+    """Runs until `lifecycle` stops, or raises what a person must put right."""
     check_receivable(name, bus.settings.source(name))
     folder = state_folder(bus.settings, name)
     with closing(Spool(folder)) as spool:
         intake = Intake(spool, Condition(bus.settings, name, origin_of(folder), clock))
-        _Receiver(bus, intake).run(life)
+        _Receiver(bus, intake).run(lifecycle)
 
 
 class _Receiver:
@@ -54,9 +54,9 @@ class _Receiver:
             self._start(partial(announce_status, bus, self._condition, self._spool, self._closing)),
         ]
 
-    def run(self, life: Life) -> None:
+    def run(self, lifecycle: Lifecycle) -> None:
         sync_at = 0.0
-        while not self._failure and not life.stopping.is_set():
+        while not self._failure and not lifecycle.stopping.is_set():
             time.sleep(_TEND_SECONDS)  # a wait on the event would hold the lock that the signal handler takes
             if time.monotonic() >= sync_at:
                 self._spool.sync()
@@ -66,7 +66,7 @@ class _Receiver:
             # Spooling through an outage of Kafka's is progress: a restart would only lose part of the feed.
             if self._intake.turned.is_set() and not self._intake.is_overflowing:
                 self._intake.turned.clear()
-                life.progress()
+                lifecycle.progress()
         self._stop()
         if self._failure:
             raise self._failure

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from nsebus.base.errors import SetupError
 from nsebus.base.files import replacing
-from nsebus.base.service import Life
+from nsebus.base.service import Lifecycle
 from nsebus.base.settings import Feed, Source
 from nsebus.base.settings.source import FILE_FEEDS, Transport
 from nsebus.base.text import suggest
@@ -89,13 +89,15 @@ def write_settings(exchange: Exchange, path: Path, backfill_from: date | None) -
     return block
 
 
-def play(exchange: Exchange, programme: Programme, speed: float, *, wait: bool, life: Life) -> Iterator[Day]:
+def play(
+    exchange: Exchange, programme: Programme, speed: float, *, wait: bool, lifecycle: Lifecycle
+) -> Iterator[Day]:
     """Gives each day once it has been sent."""
     for days in programme.days():
         playing = exchange.start(days, speed, wait=wait)
         while not futures.wait([playing], 0.2).done:
-            life.progress()
-            if life.stopping.is_set():
+            lifecycle.progress()
+            if lifecycle.stopping.is_set():
                 return
         playing.result()
         yield from days

@@ -89,7 +89,7 @@ class Settings(Section):
     prefix: Annotated[str, AfterValidator(_checked_prefix)] = "nse"
     """The start of every topic's name."""
     partitions: PositiveInt = Field(default=8, le=256)
-    """Partitions of each busy topic, and so the most decoders that can share the work."""
+    """Partitions of each topic that is keyed by instrument. So many decoders can share the work."""
     kafka: Kafka = Kafka()
     registry: Registry = Registry()
     sources: dict[Annotated[str, AfterValidator(checked_name)], Source] = Field(default_factory=dict)

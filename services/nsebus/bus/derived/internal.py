@@ -28,12 +28,14 @@ class Job:
         return [*self.topics, *self.notices]
 
     def shards(self, settings: Settings) -> range:
-        return range(settings.partitions if self.state.busy else 1)
+        return range(settings.partitions if self.state.partitioned else 1)
 
 
-def _job(name: str, inputs: Mapping[str, str], notices: tuple[str, ...], *, busy: bool) -> Job:
+def _job(name: str, inputs: Mapping[str, str], notices: tuple[str, ...], *, partitioned: bool) -> Job:
     state, progress = (
-        Topic(f"internal.{name}-{part}", key, busy=busy, compacted=True, options=_OFTEN_COMPACTED)
+        Topic(
+            f"internal.{name}-{part}", key, partitioned=partitioned, compacted=True, options=_OFTEN_COMPACTED
+        )
         for part, key in (("state", "chunk number"), ("progress", "the word progress"))
     )
     topics = {feed: tuple(f"{feed}.{each}" for each in names.split()) for feed, names in inputs.items()}
@@ -48,7 +50,7 @@ MARKETS = _job(
         "stockwise": "security security-change quote eod",
     },
     ("fo.market-status", "fo.end-of-feed", "stockwise.market-status"),
-    busy=True,
+    partitioned=True,
 )
 CORPORATE = _job(
     "corporate",
@@ -57,6 +59,6 @@ CORPORATE = _job(
         "v1.public-total v1.locked-in v1.locked-in-total v2.summary v2.promoter v2.public v2.non-public"
     },
     (),
-    busy=False,
+    partitioned=False,
 )
 JOBS = (MARKETS, CORPORATE)

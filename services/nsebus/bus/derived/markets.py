@@ -71,7 +71,13 @@ _BAR = record(
 def bars_topic(interval: str) -> Topic:
     days = None if interval == DAY_INTERVAL else lambda retention: retention.bar_days
     return Topic(
-        f"bars.{interval}", "source, instrument, start", _BAR, "bar", busy=True, compacted=True, days=days
+        f"bars.{interval}",
+        "source, instrument, start",
+        _BAR,
+        "bar",
+        partitioned=True,
+        compacted=True,
+        days=days,
     )
 
 
@@ -100,7 +106,7 @@ INSTRUMENTS = Topic(
             VERSION,
         ),
     ),
-    busy=True,
+    partitioned=True,
     compacted=True,
 )
 LATEST = Topic(
@@ -128,6 +134,6 @@ LATEST = Topic(
             VERSION,
         ),
     ),
-    busy=True,
+    partitioned=True,
     compacted=True,
 )

@@ -1,0 +1,87 @@
+"""A topic as a reader sees it: found by a name that a person typed, with what its records hold."""
+
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from nsebus.base.errors import SetupError
+from nsebus.base.settings import parse_settings
+from nsebus.base.text import suggest
+from nsebus.bus.catalogue import RAW, catalogue
+from nsebus.bus.cluster import Bus
+from nsebus.bus.schema_files import bundled
+from nsebus.bus.topic import Topic
+from nsebus.codec.rows import field_names
+from nsebus.codec.schema import Schema
+
+_RAW_NAME = re.compile(rf"\.({re.escape(RAW)}[^.]+)$")
+_BAR_NAME = re.compile(r"\.bars\.(1d|[1-9]\d{0,2}m)$")
+_RAW_FIELDS = ("trade_date", "ts_recv")
+
+
+@dataclass(frozen=True)
+class TopicStream:
+    bus: Bus = field(repr=False)
+    name: str
+    """With its prefix."""
+    topic: Topic
+    partitions: int
+
+    @cached_property
+    def schema(self) -> Schema | None:
+        """This release's; None for a raw topic."""
+        return bundled()[self.topic.schema_name][-1].schema if self.topic.schema else None
+
+    @cached_property
+    def fields(self) -> tuple[str, ...]:
+        return field_names(self.schema) if self.schema else _RAW_FIELDS
+
+    @property
+    def time_field(self) -> str | None:
+        """What a time filter compares."""
+        return self._first_of("ts_recv", "known_at", "start", "ts_status")
+
+    @property
+    def name_field(self) -> str | None:
+        """What an instrument filter compares."""
+        return self._first_of("instrument", "symbol")
+
+    @property
+    def is_never_quiet(self) -> bool:
+        """A day with no dead letter is good news, but one with no quote is more likely a mistake."""
+        return self.topic.partitioned or self.schema is None
+
+    def _first_of(self, *names: str) -> str | None:
+        return next((name for name in names if name in self.fields), None)
+
+
+def find_stream(bus: Bus, name: str) -> TopicStream:
+    """The name may lack the prefix, or have another, such as a replay's."""
+    existing = bus.metadata().topics
+    for full in (bus.topic(name), name):
+        if full in existing and (topic := _declared(full)):
+            return TopicStream(bus, full, topic, len(existing[full].partitions))
+    prefix = bus.topic("")
+    readable = [full.removeprefix(prefix) for full in existing if full.startswith(prefix) and _declared(full)]
+    if not readable:
+        raise SetupError(
+            f"there are no topics under {bus.settings.prefix}; run nsebus up, or check the prefix"
+        )
+    advice = suggest(name.lower().removeprefix(prefix.lower()), readable)
+    if not advice.endswith("?"):
+        partly = [known for known in sorted(readable) if name.lower().rpartition(".")[2] in known]
+        advice = f"did you mean {' or '.join(partly[:6])}?" if partly else "nsebus topics lists them"
+    raise SetupError(f"there is no topic {name} to read; {advice}")
+
+
+def _declared(full_name: str) -> Topic | None:
+    # A reader need not have the sources or the intervals of whoever made the topics.
+    if raw := _RAW_NAME.search(full_name):
+        return Topic(raw[1], "none")
+    bars = _BAR_NAME.search(full_name)
+    topics = _WITH_SCHEMAS if not bars else catalogue(parse_settings({"bars": {"intervals": [bars[1]]}}))
+    matches = [topic for name, topic in topics.items() if full_name.endswith(f".{name}")]
+    return max(matches, key=lambda topic: len(topic.name), default=None)
+
+
+_WITH_SCHEMAS = {name: topic for name, topic in catalogue(parse_settings({})).items() if topic.schema}

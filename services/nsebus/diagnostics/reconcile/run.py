@@ -1,0 +1,135 @@
+"""Reads a day's gaps, dead letters, bars and end-of-day records, and puts the rules to them."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date
+from functools import reduce
+from operator import itemgetter
+
+from nsebus.base.calendar import SourceCalendar
+from nsebus.base.errors import SetupError
+from nsebus.base.settings import Feed
+from nsebus.base.text import suggest
+from nsebus.bus.catalogue import RAW
+from nsebus.bus.cluster import Bus
+from nsebus.bus.derived.markets import DAY_INTERVAL
+from nsebus.bus.reader.decoding import Row
+from nsebus.bus.reader.kept import kept_offsets
+from nsebus.bus.reader.messages import row_reader, selected
+from nsebus.bus.reader.plan import make_plan
+from nsebus.bus.reader.selection import Selection
+from nsebus.bus.reader.stream import find_stream
+from nsebus.client.records.common import Gap
+from nsebus.client.records.fo import MessageCount
+from nsebus.diagnostics.reconcile.report import Report
+from nsebus.diagnostics.reconcile.rules import Totals, differences, miscounts, open_gaps
+from nsebus.transfer.replay.history import first_raw
+
+_OFFICIAL = ("total_quantity", "total_turnover", "open_price", "high_price", "low_price")
+_NORMAL_MARKET = ("N", None)
+_CHANGE_CODES = {"ADDED": "FA", "MODIFIED": "FM", "DELETED": "FD"}
+
+
+def reconcile(bus: Bus, day: date, source: str | None = None) -> list[Report]:
+    """Of the named source; else of each that has a receiver, or data that day."""
+    with_topics, configured = bus.sources(), bus.settings.sources
+    known = sorted({*with_topics, *configured})
+    if source is not None and source not in known:
+        remedy = suggest(source, known) if known else "check the prefix in the settings"
+        raise SetupError(f"no source is named {source!r}; {remedy}")
+    reports = []
+    for name in [source] if source else known:
+        raw = name in with_topics and first_raw(find_stream(bus, RAW + name), Selection(trade_date=day))
+        if raw:
+            reports.append(_Day(bus, name, raw.receipt.feed, day).report())
+        elif source or (name in configured and configured[name].has_receiver):
+            reports.append(Report(name, day, absent=["no data was received, or it is no longer kept"]))
+    return reports or [Report("every source", day, absent=["no data was received, or it is no longer kept"])]
+
+
+@dataclass
+class _Day:
+    bus: Bus
+    source: str
+    feed: Feed
+    day: date
+
+    def report(self) -> Report:
+        report = Report(self.source, self.day)
+        report.open_gaps = open_gaps(map(Gap._make, self._rows("gap", Gap._fields)))
+        report.dead_letters = Counter(reason for (reason,) in self._rows("dead-letter", ["reason"]))
+        if self.feed.startswith("corporate"):
+            if not self._has("corporate.end-of-feed"):
+                report.absent.append("no end of feed was decoded")
+            return report
+        if self.feed == "fo":
+            counts = list(map(MessageCount._make, self._rows("fo.message-count", MessageCount._fields)))
+            report.miscounts = list(miscounts(counts, self._late_messages()))
+            report.notes.append(f"{len(counts)} announced counts compared")
+        self._compare_bars(report)
+        return report
+
+    def _compare_bars(self, report: Report) -> None:
+        settings = self.bus.settings
+        rows = list(self._rows(f"{self.feed}.eod", ("instrument", "market_type", *_OFFICIAL)))
+        official = {name: Totals(*figures) for name, market, *figures in rows if market in _NORMAL_MARKET}
+        if not rows:
+            report.absent.append("no end-of-day records were decoded, or they are no longer kept")
+        elif (
+            SourceCalendar(settings, self.source, settings.source(self.source, self.feed))
+            .session(self.day)
+            .mock
+        ):
+            report.notes.append("a mock day has no bars to compare")
+        else:
+            interval, bars = self._summed_bars()
+            if self.feed != "fo":  # what trades only in call auctions has no bars
+                auctioned = {name for (name,) in self._rows(f"{self.feed}.auction", ["instrument"])}
+                official = {
+                    name: each for name, each in official.items() if name in bars or name not in auctioned
+                }
+            report.differences = list(differences(bars, official))
+            differing = len({each.instrument for each in report.differences})
+            report.notes.append(
+                f"{len(official):,} end-of-day records compared with {interval} bars; "
+                f"{differing:,} instruments differ"
+            )
+
+    def _summed_bars(self) -> tuple[str, dict[str, Totals]]:
+        """From the shortest interval that the source has."""
+        intervals = self.bus.settings.bars.intervals
+        minutes = sorted(
+            (each for each in intervals if each != DAY_INTERVAL), key=lambda each: int(each[:-1])
+        )
+        for interval in minutes or intervals:
+            if totals := dict(self._totals(interval)):
+                return interval, totals
+        return "no", {}
+
+    def _totals(self, interval: str) -> Iterator[tuple[str, Totals]]:
+        stream = find_stream(self.bus, f"bars.{interval}")
+        read = row_reader(stream, ("instrument", "start", *Totals._fields))
+        for number, kept in kept_offsets(stream).items():  # one at a time, since a day's bars are many
+            selection = Selection({number: kept.start}, trade_date=self.day, source=self.source, latest=True)
+            bars = defaultdict(list)
+            for name, start, *figures in map(read, selected(make_plan(stream, selection))):
+                bars[name].append((start, Totals(*figures)))
+            for name, own in bars.items():
+                yield name, reduce(Totals.then, (totals for _, totals in sorted(own, key=itemgetter(0))))
+
+    def _late_messages(self) -> dict[str, list[int]]:
+        late = defaultdict(list)
+        for topic, code in (("fo.contract", "FT"), ("fo.eod", "FS"), ("fo.contract-change", "")):
+            for is_late, offset, change in self._rows(topic, ("late", "raw_offset", "change")):
+                if is_late:
+                    late[code or _CHANGE_CODES[change]].append(offset)
+        return late
+
+    def _has(self, topic: str) -> bool:
+        return next(self._rows(topic, ()), None) is not None
+
+    def _rows(self, topic: str, names: Sequence[str]) -> Iterator[Row]:
+        stream = find_stream(self.bus, topic)
+        plan = make_plan(stream, Selection(trade_date=self.day, source=self.source))
+        return map(row_reader(stream, names), selected(plan))

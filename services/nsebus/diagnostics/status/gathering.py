@@ -1,0 +1,111 @@
+"""Asks Kafka, and the services of `nsebus up`, how things are."""
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime, timedelta
+
+from nsebus.base.addresses import Addresses
+from nsebus.base.clock import Clock, now, to_datetime
+from nsebus.bus.checkpoints import Checkpoint
+from nsebus.bus.cluster import Bus
+from nsebus.bus.groups import decoder_shards
+from nsebus.bus.progress import processors_running, unprocessed
+from nsebus.bus.provision import check_manifest, check_partitions
+from nsebus.bus.reading import Partition, kept_ranges
+from nsebus.decoder.state import SourceState
+from nsebus.diagnostics.status import newest
+from nsebus.diagnostics.status.report import (
+    DEAD_LETTERS_SHOWN_FOR,
+    OVERDUE_AFTER,
+    Gap,
+    Lag,
+    Report,
+    SourceReport,
+)
+from nsebus.localstack.stack import is_up
+from nsebus.localstack.supervisor import health
+
+_RETIRED_AFTER = timedelta(days=4)
+"""A receiver that has said nothing for this long, which outlasts a weekend, is no longer listed."""
+
+
+def gather(bus: Bus, clock: Clock = now) -> Report:
+    check_manifest(bus)
+    check_partitions(bus)
+    # Before the records are read, so that a slow read cannot make a live receiver look stale.
+    at = to_datetime(clock())
+    with ThreadPoolExecutor() as pool:
+        sources, lag = pool.submit(_sources, bus, at), pool.submit(_processor_lag, bus, at)
+        services = pool.submit(_services)
+        return Report(
+            at=at,
+            kafka=bus.servers,
+            prefix=bus.settings.prefix,
+            shards=bus.settings.partitions,
+            decoders=decoder_shards(bus),
+            processors=processors_running(bus),
+            sources=sources.result(),
+            processor_lag=lag.result(),
+            services=services.result(),
+        )
+
+
+def _sources(bus: Bus, at: datetime) -> list[SourceReport]:
+    configured = {name for name, source in bus.settings.sources.items() if source.has_receiver}
+    receivers = {
+        name: [each for each in own if at - each.ts_status < _RETIRED_AFTER]
+        for name, own in newest.newest_receivers(bus).items()
+    }
+    letters = newest.dead_letters_since(bus, at - DEAD_LETTERS_SHOWN_FOR)
+    raw = {name: (bus.raw_topic(name), 0) for name in bus.sources()}
+    kept = kept_ranges(bus, raw.values())
+    saved = newest.newest_checkpoints(bus, [name for name in raw if kept[raw[name]].stop])
+    waiting = {}
+    for name, partition in raw.items():
+        own = (saved.get((name, shard)) for shard in range(bus.settings.partitions))
+        reached = min(checkpoint.position.offset if checkpoint else 0 for checkpoint in own)
+        waiting[partition] = range(max(kept[partition].start, reached), kept[partition].stop)
+    lags = _lags(bus, waiting, at)
+    return [
+        SourceReport(
+            name,
+            # Settings that name no receivers are an onlooker's, who can only go by what has been heard.
+            needs_receiver=name in configured if configured else bool(receivers.get(name)),
+            receivers=receivers.get(name, []),
+            lag=lags[raw[name]] if name in raw else Lag(),
+            gaps=_open_gaps(saved[name, 0]) if (name, 0) in saved else [],
+            dead_letters=letters.get(name),
+        )
+        for name in sorted({*configured, *raw, *filter(receivers.get, receivers)})
+    ]
+
+
+def _open_gaps(checkpoint: Checkpoint) -> list[Gap]:
+    """The decoder's state has them ready, where the gap topic would have to be read from its start."""
+    days = SourceState.load(checkpoint.state).days
+    return [
+        Gap(day, name, *span)
+        for day in sorted(days)[-1:]
+        for name, stream in days[day].streams.items()
+        for run in stream.runs
+        for span in run.missing
+    ]
+
+
+def _processor_lag(bus: Bus, at: datetime) -> Lag:
+    lags = _lags(bus, unprocessed(bus), at).values()
+    return Lag(sum(lag.offsets for lag in lags), any(lag.overdue for lag in lags))
+
+
+def _lags(bus: Bus, waiting: Mapping[Partition, range], at: datetime) -> dict[Partition, Lag]:
+    fresh = newest.published_since(bus, waiting, at - OVERDUE_AFTER)
+    return {each: Lag(len(span), len(span) > len(fresh[each])) for each, span in waiting.items()}
+
+
+def _services() -> dict[str, str | None]:
+    monitors = Addresses.read().monitors
+    if not monitors:
+        return {}
+    with ThreadPoolExecutor(len(monitors)) as pool:
+        found = dict(zip(monitors, pool.map(health, monitors.values()), strict=True))
+    return found if is_up() else {"up": "not running"} | found

@@ -1,0 +1,65 @@
+"""What in a report is wrong: each a line of cause and remedy."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
+from nsebus.diagnostics.status.report import OVERDUE_AFTER, Report, SourceReport
+
+_DEAD_LETTERS_WRONG_FOR = timedelta(hours=1)
+_OVERDUE = f"have waited over {OVERDUE_AFTER.seconds} s"
+
+
+def problems_in(report: Report) -> list[str]:
+    found = [
+        f"{source.name}: {problem}"
+        for source in report.sources
+        for problem in (*_of_receivers(source, report.at), *_of_data(source, report))
+    ]
+    return [*found, *_of_workers(report)]
+
+
+def _of_receivers(source: SourceReport, at: datetime) -> Iterator[str]:
+    """A stale receiver beside a live one costs no data, and may have been retired."""
+    live = [receiver for receiver in source.receivers if not receiver.is_stale(at)]
+    if source.needs_receiver and not live:
+        last = max(source.receivers, key=lambda receiver: receiver.ts_status, default=None)
+        words = f" (it last said: {last.problem})" if last and last.problem else ""
+        yield f"no receiver reports{words}; run nsebus receive {source.name}, or read its log"
+    for receiver in live:
+        if receiver.problem == "stopped":
+            yield f"{receiver.receiver} has stopped; run nsebus receive {source.name}"
+        elif receiver.problem:
+            yield receiver.problem
+        elif not receiver.connected:
+            yield f"{receiver.receiver} has not connected yet; run nsebus doctor if this lasts"
+        elif receiver.silent:
+            yield "silent within its hours; check the line, or add today to calendar.holidays"
+
+
+def _of_data(source: SourceReport, report: Report) -> Iterator[str]:
+    if source.gaps:
+        spans = [f"{gap.stream} {gap.first}" + f"-{gap.last}" * (gap.last > gap.first) for gap in source.gaps]
+        shown = ", ".join(spans[:3]) + ", ..." * (len(spans) > 3)
+        yield (
+            f"{source.missing:,} missing on {source.gaps[0].trade_date} ({shown}); "
+            "ingest another copy of the feed to fill the gaps"
+        )
+    if (letters := source.dead_letters) and report.at - letters.latest_at < _DEAD_LETTERS_WRONG_FOR:
+        yield f"dead letters in the last hour, the latest: {letters.latest}; see nsebus tail dead-letter"
+    if source.lag.overdue and report.decoders:
+        yield f"raw records {_OVERDUE}; read the decoders' logs, or add a decoder"
+
+
+def _of_workers(report: Report) -> Iterator[str]:
+    if not report.decoders:
+        yield "no decoder is running; run nsebus decode"
+    elif (unowned := report.shards - sum(report.decoders)) > 0:
+        yield f"{unowned} of {report.shards} shards have no decoder; read the decoders' logs if this lasts"
+    if not report.processors:
+        yield "no processor is running; run nsebus process"
+    elif report.processor_lag.overdue:
+        yield f"decoded records {_OVERDUE}; read the processors' logs, or add a processor"
+    for name, problem in report.services.items():
+        if problem:
+            remedy = "run nsebus up" if name == "up" else f"read logs/{name}.log under NSEBUS_HOME"
+            yield f"{name}: {problem}; {remedy}"

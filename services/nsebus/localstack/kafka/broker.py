@@ -1,0 +1,106 @@
+"""One KRaft node on loopback: its settings, its storage and its command line."""
+
+import base64
+import shutil
+import subprocess
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from nsebus.base.errors import SetupError
+from nsebus.localstack.kafka.jars import java, kafka_jars
+
+_TUNING = {
+    "auto.create.topics.enable": "false",
+    "offsets.topic.num.partitions": "2",
+    "transaction.state.log.num.partitions": "2",
+    "group.initial.rebalance.delay.ms": "0",
+    "group.coordinator.append.linger.ms": "0",
+    "group.coordinator.threads": "1",
+    # Subscribers wait behind a dead decoder's transaction until this sweep finds it.
+    "transaction.abort.timed.out.transaction.cleanup.interval.ms": "1000",
+    "num.network.threads": "2",
+    "num.io.threads": "4",
+    "log.index.size.max.bytes": "1048576",
+    "log.cleaner.dedupe.buffer.size": "33554432",
+}
+
+
+def new_cluster_id() -> str:
+    # An id that starts with a dash would be taken for an option.
+    return "n" + base64.urlsafe_b64encode(uuid.uuid4().bytes).decode()[1:22]
+
+
+@dataclass
+class Broker:
+    folder: Path
+    port: int
+    controller_port: int
+    node_id: int = 1
+    cluster_id: str = field(default_factory=new_cluster_id)
+    voters: Mapping[int, int] = field(default_factory=dict)
+    """Each node's controller port, in a cluster of more than this one."""
+    properties: Mapping[str, str] = field(default_factory=dict)
+    format_options: Sequence[str] = ()
+    short_lived: bool = True
+    """Java's optimising compiler costs more than it saves in a broker's first minutes."""
+
+    @property
+    def address(self) -> str:
+        return f"127.0.0.1:{self.port}"
+
+    def prepare(self) -> list[str]:
+        """Writes the settings, formats the storage if it is new, and gives the command that runs it."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        config, data = self.folder / "server.properties", self.folder / "data"
+        config.write_text("".join(f"{key}={_escaped(value)}\n" for key, value in self._properties().items()))
+        config.chmod(0o600)
+        formatted = self.folder / "formatted"
+        if not formatted.exists():
+            shutil.rmtree(data, ignore_errors=True)  # a format that was cut short
+            self._format(config)
+            formatted.touch()
+        return [*_jvm("-Xms256m", "-Xmx1g", short_lived=self.short_lived), "kafka.Kafka", str(config)]
+
+    def _format(self, config: Path) -> None:
+        tool = [*_jvm(short_lived=True), "kafka.tools.StorageTool", "format"]
+        options = ["--cluster-id", self.cluster_id, "--config", str(config), *self.format_options]
+        done = subprocess.run([*tool, *options], capture_output=True, text=True)
+        if done.returncode:
+            cause = (done.stderr or done.stdout).strip().partition("\n")[0]
+            raise SetupError(f"Kafka could not format {self.folder} ({cause}); check NSEBUS_HOME")
+
+    def _properties(self) -> dict[str, str]:
+        voters = self.voters or {self.node_id: self.controller_port}
+        replicas, in_sync = str(min(3, len(voters))), str(min(2, len(voters)))
+        return {
+            "process.roles": "broker,controller",
+            "node.id": str(self.node_id),
+            "log.dirs": str(self.folder / "data"),
+            "listeners": f"CLIENT://{self.address},CONTROLLER://127.0.0.1:{self.controller_port}",
+            "advertised.listeners": f"CLIENT://{self.address}",
+            "listener.security.protocol.map": "CLIENT:PLAINTEXT,CONTROLLER:PLAINTEXT",
+            "inter.broker.listener.name": "CLIENT",
+            "controller.listener.names": "CONTROLLER",
+            "controller.quorum.voters": ",".join(f"{node}@127.0.0.1:{port}" for node, port in voters.items()),
+            "offsets.topic.replication.factor": replicas,
+            "transaction.state.log.replication.factor": replicas,
+            "transaction.state.log.min.isr": in_sync,
+            **_TUNING,
+            **self.properties,
+        }
+
+
+def _jvm(*heap: str, short_lived: bool) -> list[str]:
+    options = (*heap, "-XX:+UseSerialGC", *["-XX:TieredStopAtLevel=1"] * short_lived)
+    logging = Path(__file__).with_name("log4j2.properties").as_uri()
+    return [java(), *options, f"-Dlog4j2.configurationFile={logging}", "-cp", f"{kafka_jars()}/*"]
+
+
+def _escaped(value: str) -> str:
+    """Java reads a properties file as Latin-1, with backslash escapes in UTF-16 units."""
+    units = memoryview(value.encode("utf-16")[2:]).cast("H")
+    return "".join(
+        chr(unit) if 32 <= unit < 127 and unit != ord("\\") else f"\\u{unit:04x}" for unit in units
+    )
