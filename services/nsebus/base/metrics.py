@@ -5,6 +5,7 @@ from prometheus_client import Counter, Gauge, Histogram
 _DELAY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
 HEALTHY = Gauge("nsebus_healthy", "1 while the service makes progress", ["service"])
+STRAY_RECORDS = Counter("nsebus_stray_records_total", "Records that nsebus did not write", ["topic"])
 
 RECEIVED = Counter("nsebus_received_total", "Batches, datagrams and files taken from NSE", ["source"])
 RECEIVED_BYTES = Counter("nsebus_received_bytes_total", "Bytes taken from NSE", ["source"])

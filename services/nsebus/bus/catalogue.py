@@ -3,7 +3,7 @@
 from nsebus.base.settings import Feed, Settings
 from nsebus.bus import status
 from nsebus.bus.derived import derived_topics
-from nsebus.bus.notices import DEAD_LETTER, GAP
+from nsebus.bus.notices import DEAD_LETTER, GAP, REPAIRS, RETRACTIONS
 from nsebus.bus.topic import Topic
 from nsebus.codec.schema import Schema, layout_schema
 from nsebus.feeds.catalogue import LAYOUTS
@@ -14,7 +14,7 @@ MANIFEST = Topic("internal.manifest", "the word manifest", compacted=True)
 CHECKPOINTS = Topic(
     "internal.checkpoints",
     "source",
-    busy=True,
+    partitioned=True,
     compacted=True,
     # A new owner reads its partition through, so it must stay short.
     options=(
@@ -38,7 +38,7 @@ def _decoded(layout: Layout) -> Topic:
         layout.topic,
         key_field(layout),
         layout_schema(layout),
-        busy=layout.naming is not Naming.NONE,
+        partitioned=layout.naming is not Naming.NONE,
         days=None if for_ever else lambda retention: retention.decoded_days,
     )
 
@@ -53,7 +53,8 @@ def raw_topic(source: str, feed: Feed) -> Topic:
 
 def catalogue(settings: Settings) -> dict[str, Topic]:
     """All but the raw topics, which come and go with the sources."""
-    topics = (*DECODED.values(), GAP, DEAD_LETTER, *status.TOPICS, *derived_topics(settings))
+    notices = (GAP, DEAD_LETTER, RETRACTIONS, REPAIRS)
+    topics = (*DECODED.values(), *notices, *status.TOPICS, *derived_topics(settings))
     return {topic.name: topic for topic in (*topics, CHECKPOINTS, MANIFEST)}
 
 

@@ -1,8 +1,8 @@
-"""The topics on which the decoder says what it could not publish."""
+"""The topics on which the decoder says what it could not publish, and what was put right."""
 
 from nsebus.base.errors import Reason
 from nsebus.bus.topic import Topic
-from nsebus.codec.schema import RAW_OFFSET, SOURCE, TRADE_DATE, TS_RECV, column, record
+from nsebus.codec.schema import RAW_OFFSET, SOURCE, TIME, TRADE_DATE, TS_RECV, column, record
 
 GAP = Topic(
     "gap",
@@ -44,4 +44,34 @@ DEAD_LETTER = Topic(
         ),
     ),
     days=lambda retention: retention.dead_letter_days,
+)
+RETRACTIONS = Topic(
+    "retractions",
+    "source",
+    record(
+        "retraction",
+        "A source's trade date, as loaded so far, is withdrawn",
+        (
+            SOURCE,
+            TRADE_DATE,
+            column("ts_recv", TIME, "When it was asked for"),
+            column("raw_offset", "long", "The date's records up to this `raw_offset` are withdrawn"),
+        ),
+    ),
+    shared_schema="retraction",
+)
+REPAIRS = Topic(
+    "repairs",
+    "source",
+    record(
+        "repair",
+        "A source's trade date was repaired, and its derived records are rebuilt",
+        (
+            SOURCE,
+            TRADE_DATE,
+            column("ts_recv", TIME, "When it was asked for"),
+            column("raw_offset", "long", "Dead letters of the date with a lower `raw_offset` are superseded"),
+        ),
+    ),
+    shared_schema="repair",
 )

@@ -9,6 +9,8 @@ __all__ = ["common", "corporate", "corporate_v1", "corporate_v2", "fo", "snapsho
 CLASSES: dict[str, tuple[Any, dict[str, Any]]] = {
     "gap": (common.Gap, {}),
     "dead-letter": (common.DeadLetter, {}),
+    "retraction": (common.Retraction, {}),
+    "repair": (common.Repair, {}),
     "status": (common.Status, {}),
     "attachment": (common.Attachment, {}),
     "bar": (common.Bar, {}),

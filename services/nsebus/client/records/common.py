@@ -56,6 +56,32 @@ class DeadLetter(NamedTuple):
     """The bytes, up to 64 KiB; the raw record has them all."""
 
 
+class Retraction(NamedTuple):
+    """A source's trade date, as loaded so far, is withdrawn."""
+
+    source: str
+    """The source's name in the settings."""
+    trade_date: dt.date
+    """The trading day, in IST."""
+    ts_recv: dt.datetime
+    """When it was asked for."""
+    raw_offset: int
+    """The date's records up to this `raw_offset` are withdrawn."""
+
+
+class Repair(NamedTuple):
+    """A source's trade date was repaired, and its derived records are rebuilt."""
+
+    source: str
+    """The source's name in the settings."""
+    trade_date: dt.date
+    """The trading day, in IST."""
+    ts_recv: dt.datetime
+    """When it was asked for."""
+    raw_offset: int
+    """Dead letters of the date with a lower `raw_offset` are superseded."""
+
+
 class Status(NamedTuple):
     """A receiver's state, sent on a change and every few seconds."""
 

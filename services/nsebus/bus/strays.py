@@ -1,0 +1,35 @@
+"""Stray records: those on an nsebus topic that nsebus did not write."""
+
+import logging
+from collections import Counter
+
+from confluent_kafka import Message
+
+from nsebus.base import metrics
+
+log = logging.getLogger(__name__)  # unlike structlog's, it goes to standard error in a command too
+
+_NAMED_PER_TOPIC = 20
+_REMEMBERED = 10_000
+
+_seen: dict[tuple[str, int, int], None] = {}
+_counts: Counter[str] = Counter()
+
+
+def pass_over(topic: str, partition: int, offset: int, why: object) -> None:
+    """Counts a stray record and logs its place, once however often it is read."""
+    if (topic, partition, offset) in _seen:
+        return
+    _seen[topic, partition, offset] = None
+    if len(_seen) > _REMEMBERED:
+        del _seen[next(iter(_seen))]
+    metrics.STRAY_RECORDS.labels(topic).inc()
+    _counts[topic] += 1
+    count = _counts[topic]
+    if count <= _NAMED_PER_TOPIC or count.bit_count() == 1:  # a flood must not fill the disk
+        place = f"offset {offset} of {topic}, partition {partition}"
+        log.warning("passed over a stray record at %s (%s); %d so far", place, why, count)
+
+
+def pass_over_message(message: Message, why: object) -> None:
+    pass_over(str(message.topic()), message.partition() or 0, message.offset() or 0, why)
