@@ -9,7 +9,7 @@ from typing import Any
 from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
-from chaos.rig.network import HOST, Route
+from chaos.rig.network import HOST, Proxy
 from chaos.rig.services import kill
 from chaos.waiting import wait_for
 from nsebus.base.errors import SetupError
@@ -44,7 +44,10 @@ _TUNING = {
 class Cluster:
     def __init__(self, folder: Path, closing_: ExitStack) -> None:
         ports = [[free_port() for _ in NODES] for _ in range(_PARTIES)]
-        routes = [closing_.enter_context(closing(Route(targets))) for targets in ports]
+        routes = [
+            closing_.enter_context(closing(Proxy([f"{HOST}:{port}" for port in targets])))
+            for targets in ports
+        ]
         self.workers_route, *self.receivers_routes = routes
         cluster_id, voters = new_cluster_id(), {node: free_port() for node in NODES}
         brokers = [

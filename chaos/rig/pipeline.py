@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from chaos.rig.cluster import Cluster
 from chaos.rig.disks import Disk
 from chaos.rig.feed import Feed
-from chaos.rig.network import Route
+from chaos.rig.network import Proxy
 from chaos.rig.services import Fleet, Service
 from chaos.subscriber import BARS, QUOTES, Subscriber
 from chaos.waiting import wait_for
@@ -42,8 +42,8 @@ def provisioned(prefix: str, servers: str, replication: int) -> Bus:
 
 class Receiver(NamedTuple):
     service: Service
-    to_exchange: Route
-    to_kafka: Route
+    to_exchange: Proxy
+    to_kafka: Proxy
     disk: Disk
     witness: Witness
 
@@ -93,16 +93,15 @@ class Pipeline:
         wait_for(f"every shard of {topic} to flow", lambda: self.subscriber.flows_since(topic, since))
 
     def _add_receiver(
-        self, source: dict[str, Any], disk: Disk, to_kafka: Route, closing_: ExitStack
+        self, source: dict[str, Any], disk: Disk, to_kafka: Proxy, closing_: ExitStack
     ) -> Receiver:
-        ports = [int(address.rpartition(":")[2]) for address in source["addresses"]]
-        to_exchange = closing_.enter_context(closing(Route(ports)))
+        to_exchange = closing_.enter_context(closing(Proxy(source["addresses"])))
         witness = closing_.enter_context(closing(Witness(disk.folder / SOURCE)))
         own = source | {"addresses": to_exchange.addresses, "retry_seconds": 1}
         settings = self._settings(to_kafka, sources={SOURCE: own}, spool={"folder": disk.folder})
         return Receiver(self.fleet.add(settings, RECEIVE, SOURCE), to_exchange, to_kafka, disk, witness)
 
-    def _settings(self, to_kafka: Route, **more: Any) -> Settings:
+    def _settings(self, to_kafka: Proxy, **more: Any) -> Settings:
         return settings_for(self.bus.settings.prefix, ",".join(to_kafka.addresses), **more)
 
     def _are_connected(self) -> bool:
