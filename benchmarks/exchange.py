@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from nsebus.codec.session import Outcome, Reply, pack_reply
+from nsebus.codec.session import Reply, ReplyCode, pack_reply
 from nsebus.feeds.fo import LOGIN_REPLY_CODE
 
 
@@ -26,7 +26,7 @@ class Server:
         link, _ = self._listener.accept()
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         link.recv(1024)
-        link.sendall(pack_reply("fo", LOGIN_REPLY_CODE, Reply(Outcome.LOGGED_IN, "welcome")))
+        link.sendall(pack_reply("fo", LOGIN_REPLY_CODE, Reply(ReplyCode.LOGGED_IN, "welcome")))
         return link
 
 

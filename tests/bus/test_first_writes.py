@@ -16,10 +16,10 @@ from nsebus.decoder.membership import Membership
 from nsebus.decoder.transactions import Transactions
 from nsebus.processors import publisher as derived
 from nsebus.processors.state import from_records
-from nsebus.receiver.condition import Condition
-from nsebus.receiver.publisher import Publisher
+from nsebus.receiver.producer import SpoolProducer
 from nsebus.receiver.spool.entry import Entry
 from nsebus.receiver.spool.queue import Spool
+from nsebus.receiver.status import ReceiverStatus
 from nsebus.transfer.ingest import ingest
 from tests.support.processes import wait_until
 from tests.support.refusing import refusing_first_write
@@ -61,7 +61,7 @@ def test_the_receiver(bus, tmp_path, entries):
     with closing(Spool(tmp_path / "spool")) as spool, refusing_first_write(bus, "raw.fo") as relayed:
         for frames in entries:
             spool.append(Entry(RECEIPT.pack(), frames))
-        publisher = Publisher(relayed, spool, Condition(bus.settings, "fo", "test", now))
+        publisher = SpoolProducer(relayed, spool, ReceiverStatus(bus.settings, "fo", "test", now))
         thread = threading.Thread(target=publisher.run, args=(stopping,), daemon=True)
         thread.start()
         try:

@@ -12,7 +12,7 @@ from nsebus.base.clock import ist_micros, now
 from nsebus.base.service import Lifecycle
 from nsebus.bus.catalogue import DECODED
 from nsebus.bus.reading import kept_ranges, read_ranges
-from nsebus.codec.session import Outcome
+from nsebus.codec.session import ReplyCode
 from nsebus.feeds import corporate
 from nsebus.feeds.catalogue import LAYOUTS
 from nsebus.feeds.files import parse_name
@@ -128,7 +128,7 @@ def account_for_stream(day, topics, exchange):
     if day.feed == "corporate-v1":
         assert topics["gap"]
         assert not missing
-        assert Outcome.RESENDING in exchange.outlets[day.feed][0].replies
+        assert ReplyCode.RESENDING in exchange.outlets[day.feed][0].replies
     else:
         assert missing >= set.intersection(*map(numbers_in, dropped))
     fetched = {Path(each["path"]).read_bytes() for each in topics["attachment"] if each["state"] == "FETCHED"}

@@ -17,10 +17,10 @@ from nsebus.bus.reading import read_topic
 from nsebus.codec.frames import BIG_ENDIAN, LITTLE_ENDIAN, framing_of
 from nsebus.codec.session import Reply, pack_reply, read_login, read_resend
 from nsebus.feeds import corporate_v1, fo
-from nsebus.receiver.condition import Condition
-from nsebus.receiver.intake import Intake
+from nsebus.receiver.recorder import Recorder
 from nsebus.receiver.spool.queue import Spool
 from nsebus.receiver.state import origin_of, state_folder
+from nsebus.receiver.status import ReceiverStatus
 from nsebus.receiver.transports import readers_for
 from tests.support.processes import wait_until
 
@@ -95,12 +95,12 @@ class Rig:
         self.announced = []
         folder = state_folder(settings, name)
         self.spool = Spool(folder)
-        self.condition = Condition(settings, name, origin_of(folder), self.clock)
-        self.intake = Intake(self.spool, self.condition)
+        self.status = ReceiverStatus(settings, name, origin_of(folder), self.clock)
+        self.recorder = Recorder(self.spool, self.status)
         self._pool = ThreadPoolExecutor()
         try:
             readers = readers_for(
-                self.intake,
+                self.recorder,
                 settings.decoder.max_file_bytes,
                 lambda _key, record: self.announced.append(record),
             )
@@ -134,12 +134,12 @@ class Rig:
         """Waits until the files have been looked at this many more times."""
         reports = []
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(self.condition, "report", lambda part, _problem: reports.append(part))
+            patch.setattr(self.status, "report", lambda part, _problem: reports.append(part))
             self.until(lambda: len(reports) > times)
 
     @property
     def problem(self):
-        return self.condition.summary()["problem"] or ""
+        return self.status.summary()["problem"] or ""
 
     @property
     def failure(self):
@@ -157,12 +157,12 @@ class Rig:
     def turn(self, times=2):
         """Waits for the reader to go round its loop, so that a test can say what it did not do."""
         for _ in range(times + 1):
-            self.intake.turned.clear()
-            self.until(self.intake.turned.is_set)
+            self.recorder.turned.clear()
+            self.until(self.recorder.turned.is_set)
 
     def stop(self):
-        if not self.intake.stopping.is_set():
-            self.intake.stopping.set()
+        if not self.recorder.stopping.is_set():
+            self.recorder.stopping.set()
             self._pool.shutdown()
             self.spool.close()
 

@@ -17,7 +17,7 @@ from nsebus.receiver.files.wanted import Wanted
 from nsebus.receiver.spool.queue import Spool
 from nsebus.receiver.state import origin_of
 from nsebus.receiver.streams.credentials import RefusalLock
-from nsebus.receiver.streams.positions import Progress, Tracker
+from nsebus.receiver.streams.positions import SavedPositions, SequenceTracker
 from tests.receiver.support import FRIDAY, MONDAY, entries
 
 
@@ -35,7 +35,7 @@ def test_the_spool_gives_what_is_whole_and_unacknowledged(folder):
 
 def test_the_name_the_positions_the_refusal_and_the_attachments_are_remembered(folder):
     assert origin_of(folder) == "desk-0a1b2c"
-    assert Tracker(Progress.load(folder / "positions.json")).positions == (41, 7, 0)
+    assert SequenceTracker(SavedPositions.load(folder / "positions.json")).positions == (41, 7, 0)
     assert [item.attachment for item in Wanted(folder / "attachments.json").unfetched] == ["late.pdf"]
     RefusalLock("fo", folder).check(Login("VENDOR2", "Sesame7"))
     with pytest.raises(SetupError, match="earlier refused"):
@@ -56,7 +56,7 @@ def test_a_newer_file_is_refused_and_a_damaged_one_is_passed_over(folder):
     path = folder / "positions.json"
     path.write_text('{"version": 2, "streams": []}')
     with pytest.raises(SetupError, match="format 2; upgrade"):
-        Progress.load(path)
+        SavedPositions.load(path)
 
     path.write_bytes(b'{"version": 1, "day\xff')
-    assert Progress.load(path) is None
+    assert SavedPositions.load(path) is None

@@ -21,7 +21,7 @@ _POSITIONS = struct.Struct("<3I")
 _REPLY_TEXT_WIDTH = 50
 
 
-class Outcome(IntEnum):
+class ReplyCode(IntEnum):
     LOGGED_IN = 1000
     PASSWORD_CHANGED = 1001
     WRONG_CREDENTIALS = 1002

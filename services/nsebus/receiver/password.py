@@ -9,7 +9,7 @@ from pathlib import Path
 from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.files import replacing
 from nsebus.base.settings import Settings, Source
-from nsebus.codec.session import Login, Outcome
+from nsebus.codec.session import Login, ReplyCode
 from nsebus.receiver.state import state_folder
 from nsebus.receiver.streams.credentials import RefusalLock, check_new_password, credentials_of
 from nsebus.receiver.streams.login import connect, log_in
@@ -32,9 +32,9 @@ class PasswordChange:
         """Gives what to tell the user."""
         check_new_password(self._source.feed, self._login, new)
         outcome = _ask(self._source, self._login._replace(new_password=new, confirmation=new))
-        if outcome == Outcome.WRONG_CREDENTIALS:  # the only refusal that is about the current password
+        if outcome == ReplyCode.WRONG_CREDENTIALS:  # the only refusal that is about the current password
             raise self._lock.close(self._login, outcome)
-        if outcome != Outcome.PASSWORD_CHANGED:
+        if outcome != ReplyCode.PASSWORD_CHANGED:
             raise SetupError(
                 f"NSE did not take the new password ({outcome}), and the old one stands; choose another"
             )

@@ -14,12 +14,12 @@ from nsebus.base.errors import NsebusError
 from nsebus.base.service import Lifecycle
 from nsebus.bus.cluster import Bus
 from nsebus.bus.status import ATTACHMENT
-from nsebus.receiver.announcer import Announcer, announce_status
-from nsebus.receiver.condition import Condition
-from nsebus.receiver.intake import Intake
-from nsebus.receiver.publisher import Publisher
+from nsebus.receiver.notices import NoticeProducer, publish_status
+from nsebus.receiver.producer import SpoolProducer
+from nsebus.receiver.recorder import Recorder
 from nsebus.receiver.spool.queue import Spool
 from nsebus.receiver.state import origin_of, state_folder
+from nsebus.receiver.status import ReceiverStatus
 from nsebus.receiver.transports import check_receivable, readers_for
 
 log = structlog.get_logger(__name__)
@@ -35,23 +35,25 @@ def receive(bus: Bus, name: str, lifecycle: Lifecycle, clock: Clock = now) -> No
     check_receivable(name, bus.settings.source(name))
     folder = state_folder(bus.settings, name)
     with closing(Spool(folder)) as spool:
-        intake = Intake(spool, Condition(bus.settings, name, origin_of(folder), clock))
-        _Receiver(bus, intake).run(lifecycle)
+        recorder = Recorder(spool, ReceiverStatus(bus.settings, name, origin_of(folder), clock))
+        _Receiver(bus, recorder).run(lifecycle)
 
 
 class _Receiver:
-    def __init__(self, bus: Bus, intake: Intake) -> None:
+    def __init__(self, bus: Bus, recorder: Recorder) -> None:
         self._admin = bus.admin
-        self._intake = intake
-        self._spool = intake.spool
-        self._condition = intake.condition
+        self._recorder = recorder
+        self._spool = recorder.spool
+        self._status = recorder.status
         self._failure: Exception | None = None
         self._closing = threading.Event()
-        readers = readers_for(intake, bus.settings.decoder.max_file_bytes, Announcer(bus, ATTACHMENT).send)
+        readers = readers_for(
+            recorder, bus.settings.decoder.max_file_bytes, NoticeProducer(bus, ATTACHMENT).send
+        )
         self._readers = [self._start(reader) for reader in readers]
         self._senders = [
-            self._start(partial(Publisher(bus, self._spool, self._condition).run, self._closing)),
-            self._start(partial(announce_status, bus, self._condition, self._spool, self._closing)),
+            self._start(partial(SpoolProducer(bus, self._spool, self._status).run, self._closing)),
+            self._start(partial(publish_status, bus, self._status, self._spool, self._closing)),
         ]
 
     def run(self, lifecycle: Lifecycle) -> None:
@@ -64,8 +66,8 @@ class _Receiver:
             self._admin.poll(0)  # its log lines queue in memory until it is polled
             self._tell()
             # Spooling through an outage of Kafka's is progress: a restart would only lose part of the feed.
-            if self._intake.turned.is_set() and not self._intake.is_overflowing:
-                self._intake.turned.clear()
+            if self._recorder.turned.is_set() and not self._recorder.is_overflowing:
+                self._recorder.turned.clear()
                 lifecycle.progress()
         self._stop()
         if self._failure:
@@ -84,22 +86,22 @@ class _Receiver:
         return thread
 
     def _tell(self) -> None:
-        name, condition, refusal = self._intake.name, self._condition, self._spool.refusal
-        fate = "is lost" if self._intake.is_overflowing else "waits in memory"
+        name, status, refusal = self._recorder.name, self._status, self._spool.refusal
+        fate = "is lost" if self._recorder.is_overflowing else "waits in memory"
         full = f"the spool's disk is full or failing ({refusal}), and new data {fate}"
-        condition.report("spool", refusal and f"{full}; make room in {self._spool.folder}")
+        status.report("spool", refusal and f"{full}; make room in {self._spool.folder}")
         metrics.SPOOL_FULL.labels(name).set(refusal is not None)
         metrics.SPOOL_BYTES.labels(name).set(self._spool.depth)
-        metrics.CONNECTED.labels(name).set(condition.address is not None)
-        metrics.SILENT.labels(name).set(condition.is_silent)
+        metrics.CONNECTED.labels(name).set(status.address is not None)
+        metrics.SILENT.labels(name).set(status.is_silent)
 
     def _stop(self) -> None:
-        self._intake.stopping.set()
+        self._recorder.stopping.set()
         _join(self._readers, _READERS_SECONDS)
-        self._condition.stopped(str(self._failure) if isinstance(self._failure, NsebusError) else "stopped")
+        self._status.stopped(str(self._failure) if isinstance(self._failure, NsebusError) else "stopped")
         self._tell()
         deadline = time.monotonic() + _DRAIN_SECONDS
-        while self._spool.depth and not self._condition.is_troubled("kafka") and time.monotonic() < deadline:
+        while self._spool.depth and not self._status.is_troubled("kafka") and time.monotonic() < deadline:
             time.sleep(0.01)
         self._closing.set()
         _join(self._senders, _LAST_STATUS_SECONDS)

@@ -22,7 +22,7 @@ def state_folder(settings: Settings, source: str) -> Path:
     return (settings.spool.folder or home() / "spool").expanduser().absolute() / source
 
 
-class State(BaseModel):
+class StateFile(BaseModel):
     version: int = VERSION
 
     @classmethod
@@ -30,7 +30,7 @@ class State(BaseModel):
         """None if it is absent or damaged: forgetting costs repeats, but not starting would cost data."""
         try:
             text = path.read_bytes()
-            if (version := State.model_validate_json(text).version) > VERSION:
+            if (version := StateFile.model_validate_json(text).version) > VERSION:
                 raise SetupError(f"{path} is in format {version}; upgrade nsebus, or delete that file")
             return cls.model_validate_json(text)
         except FileNotFoundError:
@@ -50,7 +50,7 @@ class State(BaseModel):
         return True
 
 
-class Identity(State):
+class Identity(StateFile):
     origin: str = Field(default_factory=lambda: f"{socket.gethostname()}-{secrets.token_hex(3)}")
 
 

@@ -5,8 +5,8 @@ from functools import partial
 
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import Source
-from nsebus.receiver.announcer import Send
-from nsebus.receiver.intake import Intake
+from nsebus.receiver.notices import Send
+from nsebus.receiver.recorder import Recorder
 from nsebus.receiver.streams.multicast import MulticastTransport
 from nsebus.receiver.streams.tcp import TcpTransport
 
@@ -17,22 +17,22 @@ def check_receivable(name: str, source: Source) -> None:
         raise SetupError(f"{name} has nowhere to receive from; set sources.{name}.{setting}")
 
 
-def readers_for(intake: Intake, max_file_bytes: int, announce: Send) -> list[Callable[[], None]]:
-    """Each runs in a thread of its own until `intake.stopping`."""
-    source = intake.source
+def readers_for(recorder: Recorder, max_file_bytes: int, announce: Send) -> list[Callable[[], None]]:
+    """Each runs in a thread of its own until `recorder.stopping`."""
+    source = recorder.source
     if source.arrives_by == "tcp":
-        return [TcpTransport(intake).run]
+        return [TcpTransport(recorder).run]
     if source.arrives_by != "multicast":
         from nsebus.receiver.files.transport import FileTransport
 
-        return [FileTransport(intake, max_file_bytes).run]
+        return [FileTransport(recorder, max_file_bytes).run]
     if source.attachments:
         from nsebus.receiver.files.attachments import AttachmentFetcher
 
-        fetcher = AttachmentFetcher(intake, source.attachments, max_file_bytes)
+        fetcher = AttachmentFetcher(recorder, source.attachments, max_file_bytes)
         return [
-            MulticastTransport(intake, fetcher.note).run,
+            MulticastTransport(recorder, fetcher.note).run,
             fetcher.fetch,
             partial(fetcher.announce, announce),
         ]
-    return [MulticastTransport(intake).run]
+    return [MulticastTransport(recorder).run]

@@ -22,7 +22,7 @@ class Desk:
     def start(self):
         attachments = self._settings | {"settle_seconds": 0.05, "unfinished_seconds": 1000}
         receiver = self._rig("corporate-v2", addresses=[self.group], interface="lo", attachments=attachments)
-        receiver.until(lambda: receiver.condition.address)
+        receiver.until(lambda: receiver.status.address)
         return receiver
 
     def announce(self, number, name):

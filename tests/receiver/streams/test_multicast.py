@@ -14,7 +14,7 @@ def groups():
 
 
 def joined(receiver):
-    receiver.until(lambda: receiver.condition.address)
+    receiver.until(lambda: receiver.status.address)
     return receiver
 
 
@@ -34,10 +34,10 @@ def test_each_datagram_of_its_own_groups_is_a_raw_record(rig, groups, interface)
     multicast(groups[1], *datagrams[1:])
 
     receiver.until(lambda: len(receiver.frames) == 4)
-    other.until(lambda: other.frames == [fo_batch(1), HEARTBEAT] and other.condition.last_heartbeat)
+    other.until(lambda: other.frames == [fo_batch(1), HEARTBEAT] and other.status.last_heartbeat)
     assert sorted(receiver.frames) == sorted(datagrams)
-    assert receiver.condition.last_heartbeat
-    assert receiver.condition.summary()["end_of_feed"]
+    assert receiver.status.last_heartbeat
+    assert receiver.status.summary()["end_of_feed"]
 
 
 def test_a_source_specific_join_hears_only_those_senders(rig, groups):
@@ -53,8 +53,8 @@ def test_what_the_kernel_drops_is_counted(rig, groups):
     before, awake = metric("nsebus_kernel_drops_total", source="fo"), threading.Event()
     source = {"addresses": groups[:1], "interface": "lo", "receive_buffer_bytes": 4096}
     receiver = joined(rig("fo", transport="multicast", **source))
-    take = receiver.intake.take
-    receiver.intake.take = lambda *arguments: awake.wait(60) and take(*arguments)
+    take = receiver.recorder.take
+    receiver.recorder.take = lambda *arguments: awake.wait(60) and take(*arguments)
 
     multicast(groups[0], *map(fo_batch, range(500)))
     awake.set()

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from nsebus.base.clock import SECOND
 from nsebus.codec.frames import LITTLE_ENDIAN
 from nsebus.feeds.corporate import STREAMS
-from nsebus.receiver.streams.positions import Progress, Tracker
+from nsebus.receiver.streams.positions import SavedPositions, SequenceTracker
 from tests.receiver.support import FRIDAY
 
 
@@ -17,7 +17,7 @@ def show(tracker, stream, number, at=0, data=b"text"):
 
 @given(st.lists(st.tuples(st.sampled_from(STREAMS), st.integers(0, 8)), max_size=60))
 def test_a_position_is_the_last_unbroken_number_in_any_order_of_arrival(arrivals):
-    tracker = Tracker(Progress(day=FRIDAY))
+    tracker = SequenceTracker(SavedPositions(day=FRIDAY))
     for stream, number in arrivals:
         show(tracker, stream, number)
 
@@ -27,7 +27,7 @@ def test_a_position_is_the_last_unbroken_number_in_any_order_of_arrival(arrivals
 
 
 def test_a_gap_that_asking_does_not_close_is_asked_for_ever_more_rarely_but_a_new_one_at_once():
-    tracker, asked = Tracker(Progress(day=FRIDAY)), []
+    tracker, asked = SequenceTracker(SavedPositions(day=FRIDAY)), []
     show(tracker, "results", 2)
     for second in range(1200):
         if tracker.should_ask(second * SECOND):
@@ -54,7 +54,7 @@ def test_a_gap_that_asking_does_not_close_is_asked_for_ever_more_rarely_but_a_ne
 
 
 def test_a_request_is_not_repeated_while_its_reply_may_yet_come():
-    tracker = Tracker(Progress(day=FRIDAY))
+    tracker = SequenceTracker(SavedPositions(day=FRIDAY))
     show(tracker, "results", 2)
     assert tracker.should_ask(0)
     show(tracker, "results", 4)
@@ -63,7 +63,7 @@ def test_a_request_is_not_repeated_while_its_reply_may_yet_come():
 
 
 def test_another_number_1_restarts_its_stream_and_the_same_one_does_not():
-    tracker = Tracker(Progress(day=FRIDAY))
+    tracker = SequenceTracker(SavedPositions(day=FRIDAY))
     for number in (1, 2, 3, 1):
         show(tracker, "announcements", number)
     assert tracker.positions == (3, 0, 0)

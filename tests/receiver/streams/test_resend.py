@@ -4,7 +4,7 @@ from datetime import time
 
 import pytest
 
-from nsebus.receiver import intake
+from nsebus.receiver import recorder
 from tests.receiver.support import MONDAY, corporate_batch, is_readable, metric
 
 ANNOUNCEMENT, RESULT, SEGMENT, HOLDING, END, HEARTBEAT = 1004, 1005, 1006, 1007, 1014, 1015
@@ -74,7 +74,7 @@ def test_a_new_login_carries_what_came_before_and_after_the_end_of_feed(start, n
     peer.link.close()
 
     assert nse.accept().login.positions == positions
-    assert receiver.condition.summary()["end_of_feed"]
+    assert receiver.status.summary()["end_of_feed"]
 
 
 def test_positions_survive_a_restart_and_not_a_new_trade_date(start, nse):
@@ -102,7 +102,7 @@ def test_what_a_full_disk_lost_is_counted_and_asked_for_once_there_is_room(start
     receiver.until(lambda: receiver.frames)
     with monkeypatch.context() as patch:
         patch.setattr(os, "pwrite", refuse)
-        patch.setattr(intake, "HELD_BYTES", 1)
+        patch.setattr(recorder, "HELD_BYTES", 1)
         peer.send(run_of(ANNOUNCEMENT, 1))
         receiver.until(lambda: len(receiver.frames) == 2)
         peer.send(run_of(ANNOUNCEMENT, 2, 3))

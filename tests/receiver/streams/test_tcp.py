@@ -70,7 +70,7 @@ def test_it_fails_over_past_a_dead_address_a_mute_one_and_an_odd_reply(start, se
     odd.accept(1099)
     nse.accept()
 
-    receiver.until(lambda: receiver.condition.address == nse.address)
+    receiver.until(lambda: receiver.status.address == nse.address)
     assert not receiver.problem
 
 
@@ -78,16 +78,16 @@ def test_silence_within_the_hours_is_an_alarm_and_ends_the_connection(start, nse
     receiver = start()
     nse.accept()
     receiver.until(lambda: receiver.frames)
-    assert not receiver.condition.is_silent
+    assert not receiver.status.is_silent
 
     receiver.clock.advance(11)
     peer = nse.accept(None)
 
-    assert receiver.condition.is_silent
+    assert receiver.status.is_silent
     assert "no data or heartbeat for 10 s" in receiver.problem
     peer.reply(1000)
     peer.send(HEARTBEAT)
-    receiver.until(lambda: not receiver.condition.is_silent)
+    receiver.until(lambda: not receiver.status.is_silent)
 
 
 @pytest.mark.parametrize(
@@ -100,18 +100,18 @@ def test_silence_outside_the_hours_is_left_alone(start, nse, clock, settings):
     receiver.clock.advance(600)
     receiver.turn()
 
-    assert receiver.condition.address
-    assert not receiver.condition.is_silent
+    assert receiver.status.address
+    assert not receiver.status.is_silent
 
 
 def test_heartbeats_that_stop_before_the_open_end_the_connection_without_an_alarm(start, nse):
     receiver = start(clock=Clock(FRIDAY, time(7)))
     nse.accept().send(HEARTBEAT)
-    receiver.until(lambda: receiver.condition.last_heartbeat)
+    receiver.until(lambda: receiver.status.last_heartbeat)
     receiver.clock.advance(11)
 
     nse.accept()
-    assert not receiver.condition.is_silent
+    assert not receiver.status.is_silent
 
 
 def test_the_end_of_feed_holds_until_the_next_trade_date(start, nse):
@@ -122,18 +122,18 @@ def test_the_end_of_feed_holds_until_the_next_trade_date(start, nse):
         BIG_ENDIAN.pack_message(fo.code("FE"), 2),
     ]
     peer.send(BIG_ENDIAN.pack_batch(messages, compress=False))
-    receiver.until(lambda: receiver.condition.summary()["end_of_feed"])
+    receiver.until(lambda: receiver.status.summary()["end_of_feed"])
     receiver.clock.advance(600)
     receiver.turn()
-    assert receiver.condition.address
-    assert not receiver.condition.is_silent
+    assert receiver.status.address
+    assert not receiver.status.is_silent
 
     receiver.clock.set(MONDAY, time(8))
     nse.accept().send(fo_batch(1))
 
     receiver.until(lambda: receiver.frames[-1] == fo_batch(1))
     assert receiver.raws[-1].receipt.trade_date == MONDAY
-    assert not receiver.condition.summary()["end_of_feed"]
+    assert not receiver.status.summary()["end_of_feed"]
 
 
 @pytest.mark.parametrize("outcome", [1002, 1004])

@@ -6,7 +6,7 @@ import pytest
 
 from nsebus.codec import session
 from nsebus.codec.frames import framing_of
-from nsebus.codec.session import Login, Outcome
+from nsebus.codec.session import Login, ReplyCode
 from nsebus.feeds import corporate, fo
 from nsebus.simulator.days.catalogue import Size, make_day
 from nsebus.simulator.days.day import USER
@@ -67,7 +67,7 @@ def test_clients_on_each_address_get_days_in_a_row(serve, feed):
     exchange, connect = serve(feed)
     days = [make_day(feed, FRIDAY + timedelta(days=later), 0, SIZE) for later in (0, 3)]
     clients = [connect(0), connect(1)]
-    assert [client.log_in() for client in clients] == [Outcome.LOGGED_IN] * 2
+    assert [client.log_in() for client in clients] == [ReplyCode.LOGGED_IN] * 2
     exchange.play(days)
     expected = messages_of(feed, days[0].batches + days[1].batches)
     assert [client.take(len(expected)) for client in clients] == [expected] * 2
@@ -77,7 +77,7 @@ def test_the_day_waits_for_the_first_login(serve):
     exchange, connect = serve("fo")
     day = make_day("fo", FRIDAY, 0, SIZE)
     exchange.start([day])
-    assert connect().log_in(password="wrong") == Outcome.WRONG_CREDENTIALS
+    assert connect().log_in(password="wrong") == ReplyCode.WRONG_CREDENTIALS
     client = connect()
     client.log_in()
     assert client.take(day.counts.total()) == messages_of("fo", day.batches)

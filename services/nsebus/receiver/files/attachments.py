@@ -14,16 +14,16 @@ from nsebus.base.errors import NsebusError, SetupError, UnavailableError
 from nsebus.base.files import replacing
 from nsebus.base.settings.root import home
 from nsebus.base.settings.source import Attachments
-from nsebus.receiver.announcer import Send
+from nsebus.receiver.failover import Failover
 from nsebus.receiver.files import wholeness
 from nsebus.receiver.files.polling import run_until
 from nsebus.receiver.files.settling import Settling
 from nsebus.receiver.files.sftp import SftpServer
 from nsebus.receiver.files.store import AccessError, Listed, Store
 from nsebus.receiver.files.wanted import Attachment, Wanted, is_plain_name, named_in
-from nsebus.receiver.intake import Intake
-from nsebus.receiver.rota import Rota
-from nsebus.receiver.streams.lookout import Sighting
+from nsebus.receiver.notices import Send
+from nsebus.receiver.recorder import Recorder
+from nsebus.receiver.streams.inspector import Inspection
 
 log = structlog.get_logger(__name__)
 
@@ -37,43 +37,43 @@ def attachment_server(name: str, settings: Attachments) -> SftpServer:
 
 
 class AttachmentFetcher:
-    def __init__(self, intake: Intake, settings: Attachments, limit: int) -> None:
-        self._intake = intake
+    def __init__(self, recorder: Recorder, settings: Attachments, limit: int) -> None:
+        self._recorder = recorder
         self._settings = settings
         self._limit = limit
-        self._server = attachment_server(intake.name, settings)
-        self._folder = (settings.folder or home() / "attachments" / intake.name).expanduser().absolute()
-        self._wanted = Wanted(intake.spool.folder / "attachments.json")
-        self._settling = Settling(settings, intake.clock)
+        self._server = attachment_server(recorder.name, settings)
+        self._folder = (settings.folder or home() / "attachments" / recorder.name).expanduser().absolute()
+        self._wanted = Wanted(recorder.spool.folder / "attachments.json")
+        self._settling = Settling(settings, recorder.clock)
 
-    def note(self, sighting: Sighting, at: int) -> None:
-        self._wanted.add(named_in(sighting, at))
+    def note(self, inspection: Inspection, at: int) -> None:
+        self._wanted.add(named_in(inspection, at))
 
     def fetch(self) -> None:
-        run_until(self._intake.stopping, self._go_round())
+        run_until(self._recorder.stopping, self._go_round())
 
     def announce(self, send: Send) -> None:
         """In a thread of its own, so that fetching never waits on Kafka."""
-        sender = {"source": self._intake.name, "receiver": self._intake.condition.origin}
-        while not self._intake.stopping.wait(_ANNOUNCE_SECONDS):
-            with suppress(NsebusError):  # the publisher says what is wrong with Kafka
+        sender = {"source": self._recorder.name, "receiver": self._recorder.status.origin}
+        while not self._recorder.stopping.wait(_ANNOUNCE_SECONDS):
+            with suppress(NsebusError):  # the spool producer says what is wrong with Kafka
                 for item in self._wanted.unannounced:
                     send(item.symbol or "", sender | item.model_dump(exclude={"announced"}))
                     self._wanted.update(item, announced=True)
 
     async def _go_round(self) -> None:
         """Whatever is wrong with this server, the feed itself goes on."""
-        rota = Rota(self._settings.addresses, self._settings.retry_seconds)
+        failover = Failover(self._settings.addresses, self._settings.retry_seconds)
         while True:
             try:
-                async with self._server.open(rota.address) as store:
+                async with self._server.open(failover.address) as store:
                     while True:
-                        self._intake.condition.report("attachments", await self._collect(store))
-                        rota.worked()
+                        self._recorder.status.report("attachments", await self._collect(store))
+                        failover.worked()
                         await asyncio.sleep(self._settings.poll_seconds)
             except (AccessError, UnavailableError) as error:
-                self._intake.condition.report("attachments", f"attachments: {error}")
-            await asyncio.sleep(rota.move_on())
+                self._recorder.status.report("attachments", f"attachments: {error}")
+            await asyncio.sleep(failover.move_on())
 
     async def _collect(self, store: Store) -> str | None:
         """Gives what went wrong, if anything did."""
@@ -95,7 +95,7 @@ class AttachmentFetcher:
         try:
             file = await store.stat(PurePosixPath(self._settings.root or ".") / item.attachment)
         except OSError:
-            if self._intake.clock() - item.ts_recv > self._settings.wait_seconds * SECOND:
+            if self._recorder.clock() - item.ts_recv > self._settings.wait_seconds * SECOND:
                 self._finish(item, "MISSING")
             return None
         if file.is_folder or file.size > self._limit:
@@ -115,5 +115,5 @@ class AttachmentFetcher:
 
     def _finish(self, item: Attachment, state: str, **found: Any) -> None:
         (log.info if found else log.warning)("attachment", name=item.attachment, state=state)
-        metrics.ATTACHMENTS.labels(self._intake.name, state.lower()).inc()
+        metrics.ATTACHMENTS.labels(self._recorder.name, state.lower()).inc()
         self._wanted.update(item, state=state, **found)

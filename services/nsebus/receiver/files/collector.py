@@ -12,18 +12,18 @@ from nsebus.receiver.files.ledger import Ledger
 from nsebus.receiver.files.settling import Fetched, Settling
 from nsebus.receiver.files.store import Listed, Store
 from nsebus.receiver.files.walk import Found, Walker
-from nsebus.receiver.intake import Intake
+from nsebus.receiver.recorder import Recorder
 
 log = structlog.get_logger(__name__)
 
 
 class Collector:
-    def __init__(self, intake: Intake, ledger: Ledger, walker: Walker, limit: int) -> None:
-        self._intake = intake
+    def __init__(self, recorder: Recorder, ledger: Ledger, walker: Walker, limit: int) -> None:
+        self._recorder = recorder
         self._ledger = ledger
         self._walker = walker
         self._limit = limit
-        self._settling = Settling(intake.source, intake.clock)
+        self._settling = Settling(recorder.source, recorder.clock)
         self._seen: set[PurePosixPath] = set()
         self._examined: set[Listed] = set()
 
@@ -39,14 +39,14 @@ class Collector:
             file for file in found if not self._ledger.is_final(file) and file.listed not in self._examined
         ]
         self._settling.watch(file.listed for file in new)
-        today, trouble = trade_date_at(self._intake.clock()), self._walker.trouble
+        today, trouble = trade_date_at(self._recorder.clock()), self._walker.trouble
         newest = {file.name.kind: file for file in found}
         waiting: set[str] = set()
         for file in new:
             self._walker.keep_looking_at(file)
             kind = file.name.kind
             # A file waits behind its own kind and the master; with the disk full, all of them wait.
-            if waiting & {kind, MASTER} or (waiting and kind not in NUMBERED) or self._intake.spool.held:
+            if waiting & {kind, MASTER} or (waiting and kind not in NUMBERED) or self._recorder.spool.held:
                 continue
             try:
                 if file.listed.path in seen:
@@ -58,7 +58,7 @@ class Collector:
                 continue
             if file.listed not in self._examined and not self._ledger.has(file):
                 waiting.add(kind)
-        self._intake.condition.report("files", trouble)
+        self._recorder.status.report("files", trouble)
         self._ledger.save()
         self._ledger.keep_in_memory({file.day for file in found})
         return not self._seen <= seen
@@ -85,6 +85,6 @@ class Collector:
             log.warning("publishing a file that was left unfinished", file=path)
         elif self._ledger.has(file):
             log.warning("a file grew after it was published; raise settle_seconds", file=path)
-        self._intake.take_file(file.base_name, file.name.day, fetched.content)
+        self._recorder.take_file(file.base_name, file.name.day, fetched.content)
         self._ledger.add(file, fetched)
         log.debug("published", file=path)

@@ -11,10 +11,10 @@ from nsebus.receiver.files.settling import Fetched
 from nsebus.receiver.files.walk import Found
 from nsebus.receiver.files.wholeness import Wholeness
 from nsebus.receiver.spool.queue import Spool
-from nsebus.receiver.state import State
+from nsebus.receiver.state import StateFile
 
 
-class Beginning(State):
+class Beginning(StateFile):
     since: date
 
 
@@ -26,7 +26,7 @@ class Unproven(BaseModel):
     was_cut: bool
 
 
-class DayLedger(State):
+class DayLedger(StateFile):
     files: dict[str, Unproven | None] = Field(default_factory=dict)
 
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 from nsebus.base.clock import SECOND, trade_date_at
 from nsebus.base.errors import UnavailableError
 from nsebus.base.settings import Source
+from nsebus.receiver.failover import Failover
 from nsebus.receiver.files.collector import Collector
 from nsebus.receiver.files.ledger import Ledger
 from nsebus.receiver.files.polling import run_until
 from nsebus.receiver.files.sftp import SftpServer
 from nsebus.receiver.files.store import AccessError, Store, open_folder
 from nsebus.receiver.files.walk import Walker
-from nsebus.receiver.intake import Intake
-from nsebus.receiver.rota import Rota
+from nsebus.receiver.recorder import Recorder
 
 
 class Place(NamedTuple):
@@ -41,26 +41,26 @@ def unlistable(address: str, root: PurePosixPath, error: OSError) -> Unavailable
 
 
 class FileTransport:
-    def __init__(self, intake: Intake, max_file_bytes: int) -> None:
-        source, ledger = intake.source, Ledger(intake.spool)
-        self._intake = intake
-        self._condition = intake.condition
-        self._place = place_of(intake.name, source)
-        self._rota = Rota(self._place.addresses, source.retry_seconds)
+    def __init__(self, recorder: Recorder, max_file_bytes: int) -> None:
+        source, ledger = recorder.source, Ledger(recorder.spool)
+        self._recorder = recorder
+        self._status = recorder.status
+        self._place = place_of(recorder.name, source)
+        self._failover = Failover(self._place.addresses, source.retry_seconds)
         if source.arrives_by == "folder":  # whatever someone puts there is meant to be taken
             since = source.backfill_from or date.min
         else:
-            since = min(source.backfill_from or date.max, ledger.first_day(trade_date_at(intake.clock())))
-        walker = Walker(intake.condition, self._place.root, since)
-        self._collector = Collector(intake, ledger, walker, max_file_bytes)
+            since = min(source.backfill_from or date.max, ledger.first_day(trade_date_at(recorder.clock())))
+        walker = Walker(recorder.status, self._place.root, since)
+        self._collector = Collector(recorder, ledger, walker, max_file_bytes)
 
     def run(self) -> None:
-        run_until(self._intake.stopping, self._go_round(), self._intake.turned)
+        run_until(self._recorder.stopping, self._go_round(), self._recorder.turned)
 
     async def _go_round(self) -> None:
         unrefused, has_worked = set(self._place.addresses), False
         while True:
-            address = self._rota.address
+            address = self._failover.address
             try:
                 async with self._place.open(address) as store:
                     has_worked = True
@@ -70,19 +70,19 @@ class FileTransport:
                     unrefused.discard(address)
                 if not unrefused and not has_worked:
                     raise
-                self._condition.disconnected(str(error))
-            await asyncio.sleep(self._rota.move_on())
+                self._status.disconnected(str(error))
+            await asyncio.sleep(self._failover.move_on())
 
     async def _poll(self, store: Store, address: str) -> None:
-        source, clock = self._intake.source, self._intake.clock
+        source, clock = self._recorder.source, self._recorder.clock
         patient_until = clock() + source.longest_silence * SECOND
         try:
             await store.list(self._place.root)
-            self._condition.connected(address)
+            self._status.connected(address)
             while True:
                 has_news = await self._collector.collect(store)
-                self._rota.worked()
-                if len(self._place.addresses) > 1 and self._condition.is_silent and clock() > patient_until:
+                self._failover.worked()
+                if len(self._place.addresses) > 1 and self._status.is_silent and clock() > patient_until:
                     raise UnavailableError(f"{address} has had no new file for too long; trying the next")
                 await asyncio.sleep(0 if has_news else source.poll_seconds)
         except OSError as error:

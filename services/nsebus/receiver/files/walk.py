@@ -9,8 +9,8 @@ import structlog
 from nsebus.base import metrics
 from nsebus.base.clock import MINUTE, SECOND, trade_date_at
 from nsebus.feeds.files import CSV, MASTER, FileName, folder_date, parse_name
-from nsebus.receiver.condition import Condition
 from nsebus.receiver.files.store import Listed, Store
+from nsebus.receiver.status import ReceiverStatus
 
 log = structlog.get_logger(__name__)
 
@@ -39,10 +39,10 @@ class Found(NamedTuple):
 
 
 class Walker:
-    def __init__(self, condition: Condition, root: PurePosixPath, since: date) -> None:
+    def __init__(self, status: ReceiverStatus, root: PurePosixPath, since: date) -> None:
         self.trouble: str | None = None
         """What the last walk could not list."""
-        self._condition = condition
+        self._status = status
         self._root = root
         self._since = since
         self._unchanged_since: dict[PurePosixPath, tuple[Listed, int]] = {}
@@ -72,7 +72,7 @@ class Walker:
             elif not self._is_at_rest(folder):
                 found += await self._descend(store, folder, depth)
         for _, folder in sorted(earlier, reverse=True)[:_MASTER_SEARCH_FOLDERS]:
-            if self._condition.source.feed != "snapshot" or folder.path.parent.name.upper() in _NO_MASTERS_IN:
+            if self._status.source.feed != "snapshot" or folder.path.parent.name.upper() in _NO_MASTERS_IN:
                 break
             if masters := [f for f in await self._descend(store, folder, depth) if f.name.kind == MASTER]:
                 return found + masters
@@ -87,22 +87,22 @@ class Walker:
             return []
         known = self._unchanged_since.get(folder.path)
         if (not known or known[0] != folder) and not any(entry.is_folder for entry in entries):
-            self._unchanged_since[folder.path] = folder, self._condition.clock()
+            self._unchanged_since[folder.path] = folder, self._status.clock()
         return await self._within(store, entries, depth + 1)
 
     def _is_at_rest(self, folder: Listed) -> bool:
         """A past day's folder is not listed for ever: only until it has been quiet for a minute."""
-        at, day = self._condition.clock(), folder_date(folder.path.name)
+        at, day = self._status.clock(), folder_date(folder.path.name)
         listed, since = self._unchanged_since.get(folder.path, (None, at))
         return day is not None and day < trade_date_at(at) and listed == folder and at - since > MINUTE
 
     def _recognise(self, entry: Listed) -> Found | None:
         name = parse_name(entry.path)
-        if name and name.feed == self._condition.source.feed:
+        if name and name.feed == self._status.source.feed:
             written = trade_date_at(int(min(max(entry.modified, 0), _LATEST_SECONDS) * SECOND))
             return Found(entry, name, name.day or written)
         if entry.path not in self._skipped and not entry.path.name.startswith("."):
             self._skipped.add(entry.path)
             log.info("skipped a file of no known kind", file=str(entry.path))
-            metrics.SET_ASIDE.labels(self._condition.name, "skipped_file").inc()
+            metrics.SET_ASIDE.labels(self._status.name, "skipped_file").inc()
         return None

@@ -11,8 +11,8 @@ from pydantic import BaseModel, Field
 from nsebus.base.clock import trade_date_at
 from nsebus.codec.cells import text_of
 from nsebus.feeds.corporate import ANNOUNCEMENT
-from nsebus.receiver.state import State
-from nsebus.receiver.streams.lookout import Sighting
+from nsebus.receiver.state import StateFile
+from nsebus.receiver.streams.inspector import Inspection
 
 _LONGEST_NAME = 200  # bytes: a file system takes 255, and a draft's name is longer than its file's
 
@@ -36,7 +36,7 @@ class Attachment(BaseModel):
         return self.trade_date, self.sequence, self.attachment
 
 
-class Attachments(State):
+class Attachments(StateFile):
     items: list[Attachment] = Field(default_factory=list)
 
 
@@ -46,7 +46,7 @@ def is_plain_name(name: str) -> bool:
     return not is_path and name.isprintable() and 0 < len(name.encode()) <= _LONGEST_NAME
 
 
-def named_in(sighting: Sighting, at: int) -> list[Attachment]:
+def named_in(inspection: Inspection, at: int) -> list[Attachment]:
     return [
         Attachment(
             trade_date=trade_date_at(at),
@@ -55,7 +55,7 @@ def named_in(sighting: Sighting, at: int) -> list[Attachment]:
             symbol=text_of(message.data[ANNOUNCEMENT.span("symbol")]) or None,
             attachment=name,
         )
-        for message, known in sighting.messages
+        for message, known in inspection.messages
         if known.layout is ANNOUNCEMENT
         and len(message.data) >= ANNOUNCEMENT.size
         and (name := text_of(message.data[ANNOUNCEMENT.span("attachment")]))

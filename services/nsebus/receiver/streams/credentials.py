@@ -8,13 +8,13 @@ from pathlib import Path
 
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import Feed, Source
-from nsebus.codec.session import PASSWORD_WIDTHS, USER_WIDTH, Login, Outcome
-from nsebus.receiver.state import State
+from nsebus.codec.session import PASSWORD_WIDTHS, USER_WIDTH, Login, ReplyCode
+from nsebus.receiver.state import StateFile
 
 _SHORTEST_PASSWORD = 6
 _CAUSES = {
-    Outcome.WRONG_CREDENTIALS: "wrong user or password",
-    Outcome.BAD_REQUEST: "the request is not correct",
+    ReplyCode.WRONG_CREDENTIALS: "wrong user or password",
+    ReplyCode.BAD_REQUEST: "the request is not correct",
 }
 REFUSALS = frozenset(_CAUSES)
 
@@ -42,7 +42,7 @@ def check_new_password(feed: Feed, current: Login, new: str) -> None:
         raise SetupError(f"the new password must {' and '.join(broken)}; choose another")
 
 
-class Refusal(State):
+class Refusal(StateFile):
     outcome: int
     salt: str
     fingerprint: str
@@ -71,7 +71,7 @@ class RefusalLock:
 
     def _error(self, verb: str, outcome: int) -> SetupError:
         return SetupError(
-            f"NSE {verb} the login of {self._name} ({outcome}: {_CAUSES[Outcome(outcome)]}); "
+            f"NSE {verb} the login of {self._name} ({outcome}: {_CAUSES[ReplyCode(outcome)]}); "
             f"correct its user or password, or delete {self._path} to try the same again"
         )
 

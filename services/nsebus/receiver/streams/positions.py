@@ -9,22 +9,22 @@ from nsebus.base.clock import MINUTE, SECOND
 from nsebus.codec.frames import Message
 from nsebus.codec.session import Positions
 from nsebus.feeds.corporate import ANNOUNCEMENTS, RESULTS, SHAREHOLDING, STREAMS
-from nsebus.receiver.state import State
+from nsebus.receiver.state import StateFile
 
 _FIRST_WAIT = SECOND // 2
 _LONGEST_WAIT = 5 * MINUTE
 _REPLY_WAIT = 10 * SECOND
 
 
-class Progress(State):
+class SavedPositions(StateFile):
     day: date
     unbroken: dict[str, int] = Field(default_factory=lambda: dict.fromkeys(STREAMS, 0))
     firsts: dict[int, int] = Field(default_factory=dict)
     """By code, the CRC-32 of a message numbered 1. Another one shows that the numbering has restarted."""
 
 
-class Tracker:
-    def __init__(self, progress: Progress) -> None:
+class SequenceTracker:
+    def __init__(self, progress: SavedPositions) -> None:
         self.progress = progress
         self._ahead: dict[str, set[int]] = {stream: set() for stream in STREAMS}
         self._damaged = False
@@ -38,7 +38,7 @@ class Tracker:
         return unbroken[ANNOUNCEMENTS], unbroken[RESULTS], unbroken[SHAREHOLDING]
 
     def start_afresh(self, day: date) -> None:
-        self.progress = Progress(day=day)
+        self.progress = SavedPositions(day=day)
         for ahead in self._ahead.values():
             ahead.clear()
 

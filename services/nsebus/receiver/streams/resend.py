@@ -6,21 +6,21 @@ from nsebus.base import metrics
 from nsebus.base.clock import SECOND, trade_date_at
 from nsebus.base.errors import DataError, UnavailableError
 from nsebus.codec.frames import Message
-from nsebus.codec.session import Outcome, Positions, pack_resend, read_reply
+from nsebus.codec.session import Positions, ReplyCode, pack_resend, read_reply
 from nsebus.feeds.corporate_v1 import RESEND_REPLY_CODE
-from nsebus.receiver.intake import Intake
-from nsebus.receiver.streams.lookout import Sighting
-from nsebus.receiver.streams.positions import Progress, Tracker
+from nsebus.receiver.recorder import Recorder
+from nsebus.receiver.streams.inspector import Inspection
+from nsebus.receiver.streams.positions import SavedPositions, SequenceTracker
 
 log = structlog.get_logger(__name__)
 
 
 class Resender:
-    def __init__(self, intake: Intake) -> None:
-        self._intake = intake
-        self._path = intake.spool.folder / "positions.json"
-        self._saved = Progress.load(self._path) or Progress(day=trade_date_at(intake.clock()))
-        self._tracker = Tracker(self._saved.model_copy(deep=True))
+    def __init__(self, recorder: Recorder) -> None:
+        self._recorder = recorder
+        self._path = recorder.spool.folder / "positions.json"
+        self._saved = SavedPositions.load(self._path) or SavedPositions(day=trade_date_at(recorder.clock()))
+        self._tracker = SequenceTracker(self._saved.model_copy(deep=True))
         self._save_at = 0
 
     def positions(self, at: int) -> Positions:
@@ -28,19 +28,19 @@ class Resender:
         return self._tracker.positions
 
     def login_answered(self, outcome: int, at: int) -> None:
-        if outcome == Outcome.BAD_SEQUENCE:
+        if outcome == ReplyCode.BAD_SEQUENCE:
             self._tracker.start_afresh(trade_date_at(at))
-        elif outcome == Outcome.LOGGED_IN:
+        elif outcome == ReplyCode.LOGGED_IN:
             self._tracker.answered(at, granted=True)
 
-    def saw(self, sighting: Sighting, at: int, *, spooled: bool) -> None:
+    def saw(self, inspection: Inspection, at: int, *, spooled: bool) -> None:
         self._turn_day(at)
-        for message, known in sighting.messages:
+        for message, known in inspection.messages:
             if message.code == RESEND_REPLY_CODE:
                 self._answered(message, at)
             elif known.stream and spooled:
                 self._tracker.saw(known.stream, message, at)
-        if sighting.damaged or not spooled:
+        if inspection.damaged or not spooled:
             self._tracker.saw_damage()
 
     def request(self, at: int) -> bytes | None:
@@ -49,7 +49,7 @@ class Resender:
             self._save_at = at + SECOND
             self.save()
         positions = self.positions(at)
-        if self._intake.is_overflowing or not self._tracker.should_ask(at):
+        if self._recorder.is_overflowing or not self._tracker.should_ask(at):
             return None
         log.info("asking for a resend", after=positions)
         return pack_resend(positions)
@@ -57,7 +57,7 @@ class Resender:
     def save(self) -> None:
         """Never ahead of the spool, or a crash would lose what lies between."""
         progress = self._tracker.progress
-        if progress != self._saved and self._intake.spool.sync() and progress.save(self._path):
+        if progress != self._saved and self._recorder.spool.sync() and progress.save(self._path):
             self._saved = progress.model_copy(deep=True)
 
     def _turn_day(self, at: int) -> None:
@@ -69,10 +69,10 @@ class Resender:
             outcome = read_reply("corporate-v1", message).outcome
         except DataError:
             return  # the request times out, and is made again
-        metrics.RESENDS.labels(self._intake.name, str(outcome)).inc()
-        self._tracker.answered(at, granted=outcome == Outcome.RESENDING)
-        if outcome == Outcome.BAD_SEQUENCE:
+        metrics.RESENDS.labels(self._recorder.name, str(outcome)).inc()
+        self._tracker.answered(at, granted=outcome == ReplyCode.RESENDING)
+        if outcome == ReplyCode.BAD_SEQUENCE:
             log.warning("NSE does not know these positions; asking for the whole day")
             self._tracker.start_afresh(trade_date_at(at))
-        elif outcome == Outcome.NOT_CONNECTED:
+        elif outcome == ReplyCode.NOT_CONNECTED:
             raise UnavailableError("NSE says that this client is not connected (1006); logging in again")

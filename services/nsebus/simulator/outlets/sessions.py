@@ -5,7 +5,7 @@ import re
 
 from nsebus.base.settings import Feed
 from nsebus.codec.frames import LITTLE_ENDIAN
-from nsebus.codec.session import PASSWORD_WIDTHS, Login, Outcome, Positions
+from nsebus.codec.session import PASSWORD_WIDTHS, Login, Positions, ReplyCode
 from nsebus.feeds.corporate import STREAMS
 from nsebus.simulator.days.day import Batch
 
@@ -16,18 +16,18 @@ class Account:
         self.password = password
         self._allowed = re.compile(rf"[A-Za-z][A-Za-z0-9]{{5,{PASSWORD_WIDTHS[feed] - 1}}}")
 
-    def log_in(self, login: Login) -> Outcome:
+    def log_in(self, login: Login) -> ReplyCode:
         if login.user != self.user or not hmac.compare_digest(
             login.password.encode(), self.password.encode()
         ):
-            return Outcome.WRONG_CREDENTIALS
+            return ReplyCode.WRONG_CREDENTIALS
         if not (login.new_password or login.confirmation):
-            return Outcome.LOGGED_IN
+            return ReplyCode.LOGGED_IN
         new = login.new_password
         if new != login.confirmation or new == self.user or not self._allowed.fullmatch(new):
-            return Outcome.NEW_PASSWORD_REFUSED
+            return ReplyCode.NEW_PASSWORD_REFUSED
         self.password = new
-        return Outcome.PASSWORD_CHANGED
+        return ReplyCode.PASSWORD_CHANGED
 
 
 class Journal:

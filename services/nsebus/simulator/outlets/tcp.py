@@ -7,7 +7,7 @@ from nsebus.base.errors import DataError
 from nsebus.base.settings import Feed
 from nsebus.codec import session
 from nsebus.codec.frames import MESSAGE_HEADER_SIZE, OVERHEAD, Message
-from nsebus.codec.session import Outcome, Reply
+from nsebus.codec.session import Reply, ReplyCode
 from nsebus.feeds import corporate_v1, fo
 from nsebus.simulator.credentials import password_in
 from nsebus.simulator.days.day import USER, Batch
@@ -17,7 +17,7 @@ from nsebus.simulator.outlets.sessions import Account, Journal
 
 Client = asyncio.StreamWriter
 
-_ADMITTED = (Outcome.LOGGED_IN, Outcome.PASSWORD_CHANGED)
+_ADMITTED = (ReplyCode.LOGGED_IN, ReplyCode.PASSWORD_CHANGED)
 _MOST_UNSENT_BYTES = 256 << 20
 _PATIENCE_SECONDS = 20
 
@@ -31,7 +31,7 @@ class TcpServer(BatchOutlet):
         self.ports = site.network.take_ports()
         self.password_file = site.folder / f"{feed}.password"
         self.account = Account(feed, USER, password_in(self.password_file))
-        self.replies: list[Outcome] = []
+        self.replies: list[ReplyCode] = []
         """Each answer to a login or a resend request so far."""
         self._is_fo = feed == "fo"
         self._journal = Journal()
@@ -127,12 +127,12 @@ class TcpServer(BatchOutlet):
                 if request.code == corporate_v1.RESEND_REQUEST_CODE and not self._is_fo:
                     self._resend(session.read_resend(request), client)
                     return True
-        self._reply_to_login(client, Outcome.BAD_REQUEST)
+        self._reply_to_login(client, ReplyCode.BAD_REQUEST)
         return False
 
     def _log_in(self, login: session.Login, client: Client) -> bool:
         is_possible = self._journal.has_reached(login.positions)
-        outcome = self.account.log_in(login) if is_possible else Outcome.BAD_SEQUENCE
+        outcome = self.account.log_in(login) if is_possible else ReplyCode.BAD_SEQUENCE
         self._reply_to_login(client, outcome)
         if outcome in _ADMITTED:
             client.write(b"".join(self._journal.after(login.positions)))
@@ -143,17 +143,17 @@ class TcpServer(BatchOutlet):
 
     def _resend(self, positions: session.Positions, client: Client) -> None:
         if client not in self._logged_in:
-            self._reply(client, corporate_v1.RESEND_REPLY_CODE, Outcome.NOT_CONNECTED)
+            self._reply(client, corporate_v1.RESEND_REPLY_CODE, ReplyCode.NOT_CONNECTED)
         elif not self._journal.has_reached(positions):
-            self._reply(client, corporate_v1.RESEND_REPLY_CODE, Outcome.BAD_SEQUENCE)
+            self._reply(client, corporate_v1.RESEND_REPLY_CODE, ReplyCode.BAD_SEQUENCE)
         else:
-            self._reply(client, corporate_v1.RESEND_REPLY_CODE, Outcome.RESENDING)
+            self._reply(client, corporate_v1.RESEND_REPLY_CODE, ReplyCode.RESENDING)
             client.write(b"".join(self._journal.after(positions)))
 
-    def _reply_to_login(self, client: Client, outcome: Outcome) -> None:
+    def _reply_to_login(self, client: Client, outcome: ReplyCode) -> None:
         self._reply(client, (fo if self._is_fo else corporate_v1).LOGIN_REPLY_CODE, outcome)
 
-    def _reply(self, client: Client, code: int, outcome: Outcome) -> None:
+    def _reply(self, client: Client, code: int, outcome: ReplyCode) -> None:
         self.replies.append(outcome)
         text = outcome.name.replace("_", " ").capitalize()
         client.write(session.pack_reply(self.feed, code, Reply(outcome, text)))

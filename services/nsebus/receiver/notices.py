@@ -13,8 +13,8 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import provision
 from nsebus.bus.status import STATUS
 from nsebus.bus.topic import Topic
-from nsebus.receiver.condition import Condition
 from nsebus.receiver.spool.queue import Spool
+from nsebus.receiver.status import ReceiverStatus
 
 log = structlog.get_logger(__name__)
 
@@ -25,7 +25,7 @@ _STATUS_SECONDS = 3
 _LOOK_SECONDS = 0.1
 
 
-class Announcer:
+class NoticeProducer:
     def __init__(self, bus: Bus, topic: Topic) -> None:
         self._bus = bus
         self._topic = topic
@@ -56,23 +56,23 @@ class Announcer:
         return self._producer
 
 
-def announce_status(bus: Bus, condition: Condition, spool: Spool, stopping: threading.Event) -> None:
+def publish_status(bus: Bus, status: ReceiverStatus, spool: Spool, stopping: threading.Event) -> None:
     """On a change, every few seconds, and a last time on stopping."""
-    announcer = Announcer(bus, STATUS)
+    producer = NoticeProducer(bus, STATUS)
     said, due, is_last = None, 0.0, False
     while not is_last:
         is_last = stopping.wait(_LOOK_SECONDS)
-        summary = condition.summary()
+        summary = status.summary()
         if summary == said and time.monotonic() < due and not is_last:
             continue
         said, due = summary, time.monotonic() + _STATUS_SECONDS
         figures = {
-            "ts_status": condition.clock(),
-            "last_heartbeat": condition.last_heartbeat,
-            "last_data": condition.last_data,
+            "ts_status": status.clock(),
+            "last_heartbeat": status.last_heartbeat,
+            "last_data": status.last_data,
             "spool_bytes": spool.depth,
         }
         try:
-            announcer.send(f"{condition.name}|{condition.origin}", summary | figures)
+            producer.send(f"{status.name}|{status.origin}", summary | figures)
         except NsebusError as error:
             log.debug("sent no status", why=str(error))

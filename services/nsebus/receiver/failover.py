@@ -5,7 +5,7 @@ from collections.abc import Sequence
 _FIRST_WAIT = 0.1
 
 
-class Rota:
+class Failover:
     """Goes round the addresses. The wait doubles with each round in which none of them worked."""
 
     def __init__(self, addresses: Sequence[str], longest_wait: float) -> None:

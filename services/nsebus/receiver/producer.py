@@ -11,9 +11,9 @@ from nsebus.base.errors import NsebusError
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import HEADER
-from nsebus.receiver.condition import Condition
 from nsebus.receiver.spool.entry import Entry
 from nsebus.receiver.spool.queue import Position, Spool
+from nsebus.receiver.status import ReceiverStatus
 
 _WINDOW_BYTES = 16 << 20
 _RECORD_OVERHEAD = 400  # roughly what librdkafka holds for a record beside its value
@@ -30,27 +30,29 @@ _OPTIONS = {
 }
 
 
-class Publisher:
-    def __init__(self, bus: Bus, spool: Spool, condition: Condition) -> None:
+class SpoolProducer:
+    def __init__(self, bus: Bus, spool: Spool, status: ReceiverStatus) -> None:
         self._bus = bus
         self._spool = spool
-        self._condition = condition
+        self._status = status
 
     def run(self, stopping: threading.Event) -> None:
         """After any failure a new producer starts again from what was last acknowledged."""
-        name, feed = self._condition.name, self._condition.source.feed
+        name, feed = self._status.name, self._status.source.feed
         while not stopping.is_set():
             try:
                 ensure_raw_topic(self._bus, name, feed)
-                _Run(self._bus, name, self._spool, partial(self._condition.report, "kafka")).until(stopping)
+                _Connection(self._bus, name, self._spool, partial(self._status.report, "kafka")).until(
+                    stopping
+                )
             except NsebusError as error:
-                self._condition.report("kafka", f"{error} (the spool keeps the data)")
+                self._status.report("kafka", f"{error} (the spool keeps the data)")
             except KafkaException as error:
-                self._condition.report("kafka", _complaint(error.args[0].str()))
+                self._status.report("kafka", _complaint(error.args[0].str()))
             stopping.wait(_RETRY_SECONDS)
 
 
-class _Run:
+class _Connection:
     """The life of one producer."""
 
     def __init__(self, bus: Bus, source: str, spool: Spool, report: Callable[[str | None], None]) -> None:

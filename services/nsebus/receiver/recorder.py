@@ -7,21 +7,21 @@ from datetime import date
 from nsebus.base import metrics
 from nsebus.base.clock import trade_date_at
 from nsebus.bus.raw import Receipt, file_records
-from nsebus.receiver.condition import Condition
 from nsebus.receiver.spool.entry import Entry
 from nsebus.receiver.spool.queue import Spool
+from nsebus.receiver.status import ReceiverStatus
 
 HELD_BYTES = 32 << 20
 """How much may wait in memory for a full disk."""
 
 
-class Intake:
-    def __init__(self, spool: Spool, condition: Condition) -> None:
+class Recorder:
+    def __init__(self, spool: Spool, status: ReceiverStatus) -> None:
         self.spool = spool
-        self.condition = condition
-        self.name = condition.name
-        self.source = condition.source
-        self.clock = condition.clock
+        self.status = status
+        self.name = status.name
+        self.source = status.source
+        self.clock = status.clock
         self.stopping = threading.Event()
         self.turned = threading.Event()
         """A transport sets this each time round its loop, to show that it is not stuck."""
@@ -36,7 +36,7 @@ class Intake:
     def take(self, frames: Sequence[bytes], at: int) -> bool:
         """False if they are lost, because the disk and the memory that stands in for it are both full."""
         if has_room := not self.is_overflowing:
-            receipt = Receipt(self.source.feed, trade_date_at(at), at, self.condition.origin)
+            receipt = Receipt(self.source.feed, trade_date_at(at), at, self.status.origin)
             self.spool.append(Entry(receipt.pack(), frames))
         else:
             self._drops.inc(len(frames))
@@ -45,9 +45,9 @@ class Intake:
         return has_room
 
     def take_file(self, name: str, day: date | None, content: bytes) -> None:
-        at = self.condition.last_data = self.clock()
+        at = self.status.last_data = self.clock()
         self._received.inc()
         self._received_bytes.inc(len(content))
-        receipt = Receipt(self.source.feed, day or trade_date_at(at), at, self.condition.origin)
+        receipt = Receipt(self.source.feed, day or trade_date_at(at), at, self.status.origin)
         for raw in file_records(receipt, name, content):
             self.spool.append(Entry(raw.receipt.pack(), [raw.data]))

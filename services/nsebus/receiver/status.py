@@ -15,7 +15,7 @@ log = structlog.get_logger(__name__)
 Part = Literal["link", "spool", "kafka", "files", "attachments"]
 
 
-class Condition:
+class ReceiverStatus:
     def __init__(self, settings: Settings, name: str, origin: str, clock: Clock) -> None:
         self.name = name
         self.source = settings.source(name)
