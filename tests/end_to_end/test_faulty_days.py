@@ -13,8 +13,7 @@ from nsebus.base.service import Lifecycle
 from nsebus.bus.catalogue import DECODED
 from nsebus.bus.reading import kept_ranges, read_ranges
 from nsebus.codec.session import ReplyCode
-from nsebus.feeds import corporate
-from nsebus.feeds.catalogue import LAYOUTS
+from nsebus.feeds.catalogue import LAYOUTS, SPECS
 from nsebus.feeds.files import parse_name
 from nsebus.receiver.service import receive
 from nsebus.simulator.days.catalogue import Size, make_day
@@ -109,7 +108,7 @@ def numbers_in(batches):
 
 def account_for_stream(day, topics, exchange):
     published = Counter(
-        ("fo" if day.feed == "fo" else corporate.stream_of(LAYOUTS[topic], "results"), record["sequence"])
+        (SPECS[day.feed].batches.stream_of(LAYOUTS[topic]), record["sequence"])
         for topic in day.counts
         for record in topics[topic]
     )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import lzo
 
 from nsebus.base.errors import DataError, Reason
-from nsebus.base.settings import Feed
+from nsebus.feeds.catalogue import SPECS, Feed
 
 BATCH_HEADER_SIZE = 5
 MESSAGE_HEADER_SIZE = 8
@@ -139,4 +139,4 @@ BIG_ENDIAN, LITTLE_ENDIAN = Framing(">"), Framing("<")
 
 
 def framing_of(feed: Feed) -> Framing:
-    return BIG_ENDIAN if feed == "fo" else LITTLE_ENDIAN
+    return BIG_ENDIAN if SPECS[feed].batches.byte_order == "big" else LITTLE_ENDIAN

@@ -71,4 +71,8 @@ class Recogniser:
         return Recognised(str(message.code), None, stream, DataError(Reason.UNKNOWN_CODE, explanation))
 
     def _stream(self, layout: Layout | None) -> str | None:
-        return corporate.stream_of(layout, self._source.segment_stream) if layout else None
+        if layout is None:
+            return None
+        if layout.topic == corporate.SEGMENT.topic:
+            return self._source.segment_stream
+        return self._source.spec.batches.stream_of(layout)

@@ -1,1 +1,1 @@
-"""What NSE sends: one module a product, with layouts as data."""
+"""What NSE sends: one module a product, with its layouts and `FeedSpec`. It imports no other layer."""

@@ -2,6 +2,7 @@
 
 from nsebus.feeds.fields import flag
 from nsebus.feeds.layout import ABSENT, Field, Kind, Layout
+from nsebus.feeds.spec import BatchSpec
 
 ANNOUNCEMENTS, RESULTS, SHAREHOLDING = STREAMS = ("announcements", "results", "shareholding")
 """In the order in which a login or a resend request gives their numbers."""
@@ -172,13 +173,19 @@ END_OF_FEED = Layout(
     "corporate.end-of-feed", "The day's announcements have ended; results and shareholding follow", ()
 )
 
-
-def stream_of(layout: Layout, segment_stream: str) -> str | None:
-    """The stream that numbers a message, or None if it has no number."""
-    streams = {
+BATCHES = BatchSpec(
+    byte_order="little",
+    codes="numbers",
+    streams=STREAMS,
+    stream_by_topic={
         ANNOUNCEMENT.topic: ANNOUNCEMENTS,
         RESULT.topic: RESULTS,
-        SEGMENT.topic: segment_stream,
+        SEGMENT.topic: RESULTS,  # unless the source's segment_stream says otherwise
         END_OF_FEED.topic: None,
-    }
-    return streams.get(layout.topic, SHAREHOLDING)
+    },
+    heartbeat_code=HEARTBEAT_CODE,
+    numbers_heartbeats=True,
+    end_of_feed=END_OF_FEED,
+    sends_after_end=True,
+    remembered=256,  # it has few time stamps to go by
+)

@@ -1,8 +1,12 @@
 """Corporate Data, version 1.0.5. Little-endian, over TCP, with resend."""
 
+from dataclasses import replace
+from datetime import time
+
 from nsebus.feeds import corporate
 from nsebus.feeds.corporate import number, percent, text
 from nsebus.feeds.layout import Field, Group, Kind, Layout
+from nsebus.feeds.spec import FeedSpec, LoginSpec
 
 LOGIN_REQUEST_CODE, LOGIN_REPLY_CODE, RESEND_REQUEST_CODE, RESEND_REPLY_CODE = range(1000, 1004)
 
@@ -65,3 +69,22 @@ MESSAGES = {
     1020: _row("dr-total", "The total of the depository receipts", _RECEIPTS, _SHARES, _PCT),
     1021: _row("dr-holder-total", "The total of the named holders of receipts", _SHARES, _PCT),
 }
+
+SPEC = FeedSpec(
+    name="corporate-v1",
+    title="Corporate Data v1",
+    rank=2,
+    transports=("tcp", "multicast"),
+    wire=replace(
+        corporate.BATCHES,
+        login=LoginSpec(
+            request_code=LOGIN_REQUEST_CODE,
+            reply_code=LOGIN_REPLY_CODE,
+            password_width=9,
+            resend_codes=(RESEND_REQUEST_CODE, RESEND_REPLY_CODE),
+        ),
+    ),
+    messages={str(code): layout for code, layout in MESSAGES.items()},
+    hours=(time(8), time(19)),
+    silence_seconds=120,
+)

@@ -1,8 +1,12 @@
 """Corporate Data, version 2.3. Little-endian, over multicast. NSE has not published its code numbers."""
 
+from dataclasses import replace
+from datetime import time
+
 from nsebus.feeds import corporate
 from nsebus.feeds.corporate import number, percent, text
 from nsebus.feeds.layout import Field, Kind, Layout
+from nsebus.feeds.spec import FeedSpec
 
 _HOLDERS = number("holders", "Shareholders")
 _SHARES = number("shares", "Shares")
@@ -72,6 +76,18 @@ MESSAGES = dict(
 )
 """By the names that `[sources.NAME.codes]` uses. The thirteenth message, the heartbeat, has no layout."""
 HEARTBEAT = "heartbeat"
+
+SPEC = FeedSpec(
+    name="corporate-v2",
+    title="Corporate Data v2",
+    rank=3,
+    transports=("multicast",),
+    wire=replace(corporate.BATCHES, codes="unpublished"),
+    messages=MESSAGES,
+    hours=(time(7, 30), time(22, 30)),
+    silence_seconds=120,
+    has_attachments=True,
+)
 
 
 def names_of_size(size: int) -> list[str]:

@@ -5,19 +5,33 @@ from datetime import date
 from pathlib import PurePath
 from typing import NamedTuple
 
-from nsebus.base.settings import Feed
+from nsebus.feeds.catalogue import SPECS, Feed
+from nsebus.feeds.snapshot import NUMBERED
+from nsebus.feeds.spec import BHAVCOPY, CSV, MASTER
 
-MASTER, BHAVCOPY, CSV = "master", "bhavcopy", "csv"
-NUMBERED = ("mkt", "ind", "ca1", "ca2")
+__all__ = [
+    "BHAVCOPY",
+    "CSV",
+    "MASTER",
+    "MONTHS",
+    "NUMBERED",
+    "FileName",
+    "folder_date",
+    "folder_name",
+    "parse_name",
+]
 
 # Spelt out because strftime's month names follow the locale.
 MONTHS = (
     *("January", "February", "March", "April", "May", "June"),
     *("July", "August", "September", "October", "November", "December"),
 )
-_NUMBERED = re.compile(rf"([0-9]{{1,9}})\.({'|'.join(NUMBERED)})")
-_BHAVCOPY = re.compile(r"cmbhavcopy(?:_(\d\d)(\d\d)(\d{4}))?.*\.txt")
-_STOCKWISE = re.compile(r"(?:.*_(\d\d)(\d\d)(\d{4})_(\d{6}))?.*\.(?:csv|tsv|txt)")
+_NAMES = [
+    (spec.name, kind, re.compile(pattern))
+    for spec in SPECS.values()
+    if spec.is_files
+    for kind, pattern in spec.files.names.items()
+]
 _FOLDER = re.compile(rf"({'|'.join(MONTHS)})(\d\d)(\d{{4}})", re.IGNORECASE | re.ASCII)
 
 
@@ -42,15 +56,11 @@ def parse_name(path: PurePath | str) -> FileName | None:
     day = next(filter(None, map(folder_date, reversed(path.parts[:-1]))), None)
     if name.startswith((".", "~$")):  # drafts and lock files of other programs
         return None
-    if name == "securities.dat":
-        return FileName("snapshot", MASTER, day=day)
-    if found := _NUMBERED.fullmatch(name):
-        return FileName("snapshot", found[2], int(found[1]), day)
-    if found := _BHAVCOPY.fullmatch(name):
-        return FileName("snapshot", BHAVCOPY, day=_date(found[3], found[2], found[1]) or day)
-    # A spreadsheet saves tabs as .txt, and only the dated name tells that from NSE's security.txt.
-    if (found := _STOCKWISE.fullmatch(name)) and (found[1] or not name.endswith(".txt")):
-        return FileName("stockwise", CSV, int(found[4] or 0), _date(found[3], found[2], found[1]) or day)
+    for feed, kind, pattern in _NAMES:
+        if found := pattern.fullmatch(name):
+            part = found.groupdict().get
+            own_day = _date(part("year"), part("month") or 0, part("day") or 0)
+            return FileName(feed, kind, int(part("number") or 0), own_day or day)
     return None
 
 
@@ -63,7 +73,7 @@ def folder_date(name: str) -> date | None:
     return _date(found[3], MONTHS.index(found[1].title()) + 1, found[2]) if found else None
 
 
-def _date(year: str | None, month: str | int, day: str) -> date | None:
+def _date(year: str | None, month: str | int, day: str | int) -> date | None:
     try:
         return date(int(year), int(month), int(day)) if year else None
     except ValueError:

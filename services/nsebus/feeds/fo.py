@@ -5,6 +5,7 @@ from dataclasses import replace
 from nsebus.feeds import fields as f
 from nsebus.feeds.fields import count, price
 from nsebus.feeds.layout import Field, Group, Kind, Layout, Naming, Origin
+from nsebus.feeds.spec import BatchSpec, FeedSpec, LoginSpec, MarketSpec
 
 
 def code(letters: str) -> int:
@@ -153,3 +154,27 @@ LOGIN_REQUEST_CODE, LOGIN_REPLY_CODE, HEARTBEAT_CODE = map(code, ("FQ", "FR", "F
 UNCHECKED_CODES = frozenset(map(code, ("FH", "FO", "FC", "FZ", "FE")))
 """These carry 0 in place of a checksum."""
 STREAM = "fo"
+
+SPEC = FeedSpec(
+    name="fo",
+    title="FO Level 1",
+    rank=1,
+    transports=("tcp", "multicast"),
+    wire=BatchSpec(
+        byte_order="big",
+        codes="letters",
+        streams=(STREAM,),
+        heartbeat_code=HEARTBEAT_CODE,
+        unchecked_codes=UNCHECKED_CODES,
+        end_of_feed=END_OF_FEED,
+        login=LoginSpec(request_code=LOGIN_REQUEST_CODE, reply_code=LOGIN_REPLY_CODE, password_width=8),
+    ),
+    messages={letters(code): layout for code, layout in MESSAGES.items()},
+    silence_seconds=10,
+    market=MarketSpec(
+        inputs=(CONTRACT, CONTRACT_CHANGE, OPEN_INTEREST, QUOTE, EOD),
+        notices=(MARKET_STATUS, END_OF_FEED),
+        master_code="FT",
+        has_open_interest=True,
+    ),
+)

@@ -7,6 +7,7 @@ from functools import cache
 from nsebus.feeds import fields as f
 from nsebus.feeds.fields import count, price
 from nsebus.feeds.layout import ABSENT, Field, Kind, Layout, Naming, Origin
+from nsebus.feeds.spec import BHAVCOPY, MASTER, FeedSpec, FileSpec, MarketSpec
 
 HEADER = struct.Struct("<HIH")
 """Transcode, time stamp, and the record's length with this header. Each layout starts with it."""
@@ -147,6 +148,28 @@ EOD = Layout(
         f.TURNOVER,
     ),
     Naming.SECURITY,
+)
+
+NUMBERED = ("mkt", "ind", "ca1", "ca2")
+"""The kinds of file that are numbered from 1 each day."""
+
+SPEC = FeedSpec(
+    name="snapshot",
+    title="Snapshot",
+    rank=4,
+    transports=("sftp", "folder"),
+    wire=FileSpec(
+        content="records",
+        names={
+            MASTER: r"securities\.dat",
+            **{kind: rf"(?P<number>[0-9]{{1,9}})\.{kind}" for kind in NUMBERED},
+            BHAVCOPY: r"cmbhavcopy(_(?P<day>\d\d)(?P<month>\d\d)(?P<year>\d{4}))?.*\.txt",
+        },
+        example_names="1.mkt.gz, 1.ind.gz, 1.ca1.gz, Securities.dat or CMBhavcopy_DDMMYYYY.txt",
+        root="/CM01",
+    ),
+    messages={"security": SECURITY, "quote": QUOTE, "index": INDEX, "auction": AUCTION, "eod": EOD},
+    market=MarketSpec(inputs=(SECURITY, INDEX, QUOTE, EOD), has_turnover=False, has_interval_prices=True),
 )
 
 _SHORT_TOKEN = {"width": 2}

@@ -3,6 +3,7 @@
 from nsebus.feeds import fields as f
 from nsebus.feeds.fields import count, flag, price
 from nsebus.feeds.layout import ABSENT, Field, Kind, Layout, Naming
+from nsebus.feeds.spec import CSV, FeedSpec, FileSpec, MarketSpec
 
 
 def _security(name: str, doc: str, *fields: Field) -> Layout:
@@ -128,3 +129,22 @@ MESSAGES = {
 BEFORE_SEPTEMBER_2024 = {
     code: MESSAGES[code].altered(indicative_close_price={**ABSENT, "width": 0}) for code in ("PN", "CN")
 }
+
+_DATED = r".*_(?P<day>\d\d)(?P<month>\d\d)(?P<year>\d{4})_(?P<number>\d{6})"
+
+SPEC = FeedSpec(
+    name="stockwise",
+    title="Stock Wise",
+    rank=5,
+    transports=("sftp", "folder"),
+    wire=FileSpec(
+        content="rows",
+        # A spreadsheet saves tabs as .txt, and only the dated name tells that from NSE's security.txt.
+        names={CSV: rf"({_DATED})?.*\.(csv|tsv|(?(day)txt|csv))"},
+        example_names="USER_DDMMYYYY_HHMMSS.csv",
+    ),
+    messages=MESSAGES,
+    market=MarketSpec(
+        inputs=(SECURITY, SECURITY_CHANGE, QUOTE, EOD), notices=(MARKET_STATUS,), master_code="CT"
+    ),
+)

@@ -33,7 +33,7 @@ def test_every_message_is_sent_and_each_stream_counts_from_one(feed):
     messages = messages_of(feed, corporate_day(feed, FRIDAY).batches)
     numbers = defaultdict(list)
     for message in messages:
-        numbers[corporate.stream_of(LAYOUTS[feed][message.code], "results")].append(message.sequence)
+        numbers[corporate.BATCHES.stream_of(LAYOUTS[feed][message.code])].append(message.sequence)
 
     assert {message.code for message in messages} == LAYOUTS[feed].keys()
     assert list(numbers) == ["announcements", None, "results", "shareholding"]

@@ -14,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 from nsebus.base.errors import SetupError
 from nsebus.base.settings.root import Settings
 from nsebus.base.text import decode_document, suggest
+from nsebus.feeds.catalogue import FEEDS
 
 _ENV_PREFIX = "NSEBUS_"
 _TOP_LEVEL_VALUES = ("prefix", "partitions")
@@ -102,7 +103,7 @@ def _from_environment(environment: Mapping[str, str]) -> Iterator[tuple[list[str
 
 def _overlay(table: dict[str, Any], keys: list[str], value: Any) -> None:
     # A variable's name has no hyphens and no letter case, though a source's name may.
-    spelt = {key.lower().replace("-", "_"): key for key in ("corporate-v1", "corporate-v2", *table)}
+    spelt = {key.lower().replace("-", "_"): key for key in (*FEEDS, *table)}
     key = spelt.get(keys[0], keys[0])
     if len(keys) == 1:
         table[key] = value

@@ -2,14 +2,17 @@
 
 from datetime import date, time
 from pathlib import Path
-from typing import Literal, Self, get_args
+from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from nsebus.base.settings.section import Address, Hours, Section, WithPassword
+from nsebus.feeds.catalogue import FEEDS as FEEDS
+from nsebus.feeds.catalogue import SPECS
+from nsebus.feeds.catalogue import Feed as Feed
+from nsebus.feeds.spec import FeedSpec
+from nsebus.feeds.spec import Transport as Transport
 
-Feed = Literal["fo", "corporate-v1", "corporate-v2", "snapshot", "stockwise"]
-Transport = Literal["tcp", "multicast", "sftp", "folder"]
 V2Message = Literal[
     "announcement",
     "result",
@@ -26,22 +29,7 @@ V2Message = Literal[
     "heartbeat",
 ]
 
-FEEDS: tuple[Feed, ...] = get_args(Feed)
-FILE_FEEDS: tuple[Feed, ...] = ("snapshot", "stockwise")
-
-# The first of each is the default.
-_TRANSPORTS: dict[Feed, tuple[Transport, ...]] = {
-    "fo": ("tcp", "multicast"),
-    "corporate-v1": ("tcp", "multicast"),
-    "corporate-v2": ("multicast",),
-    "snapshot": ("sftp", "folder"),
-    "stockwise": ("sftp", "folder"),
-}
-_MARKET_HOURS = Hours(open=time(9, 15), close=time(15, 30))
-_HEARTBEAT_HOURS: dict[Feed, Hours] = {
-    "corporate-v1": Hours(open=time(8), close=time(19)),
-    "corporate-v2": Hours(open=time(7, 30), close=time(22, 30)),
-}
+FILE_FEEDS = tuple(name for name, spec in SPECS.items() if spec.is_files)
 _ROOT_INTERVALS = {"CM02": 120, "CM05": 300}
 _ROOT_DELAYS = {"CM30": 900}
 
@@ -124,20 +112,24 @@ class Source(Server, WithPassword):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        allowed = _TRANSPORTS[self.feed]
+        allowed = self.spec.transports
         if self.transport and self.transport not in allowed:
             raise ValueError(f"{self.feed} does not come by {self.transport}; use {' or '.join(allowed)}")
-        if self.attachments and self.feed != "corporate-v2":
+        if self.attachments and not self.spec.has_attachments:
             raise ValueError(f"{self.feed} has no attachments; remove that table")
         if len(set(self.codes.values())) < len(self.codes):
             raise ValueError("two messages in codes have one number; give each its own")
         return self
 
     @property
+    def spec(self) -> FeedSpec:
+        return SPECS[self.feed]
+
+    @property
     def arrives_by(self) -> Transport:
-        if self.transport is None and self.folder and self.feed in FILE_FEEDS:
+        if self.transport is None and self.folder and self.spec.is_files:
             return "folder"
-        return self.transport or _TRANSPORTS[self.feed][0]
+        return self.transport or self.spec.transports[0]
 
     @property
     def has_receiver(self) -> bool:
@@ -145,7 +137,7 @@ class Source(Server, WithPassword):
 
     @property
     def usual_hours(self) -> Hours:
-        return self.hours or _HEARTBEAT_HOURS.get(self.feed, _MARKET_HOURS)
+        return self.hours or Hours(open=self.spec.hours[0], close=self.spec.hours[1])
 
     @property
     def file_interval(self) -> int:
@@ -155,9 +147,8 @@ class Source(Server, WithPassword):
     @property
     def longest_silence(self) -> float:
         """Seconds without a sign of life that are no fault yet."""
-        if self.feed in FILE_FEEDS:
-            return self.silence_seconds or 3 * self.file_interval + _ROOT_DELAYS.get(self._product_root, 0)
-        return self.silence_seconds or (10 if self.feed == "fo" else 120)
+        between_files = 3 * self.file_interval + _ROOT_DELAYS.get(self._product_root, 0)
+        return self.silence_seconds or self.spec.silence_seconds or between_files
 
     @property
     def _product_root(self) -> str:

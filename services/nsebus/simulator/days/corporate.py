@@ -60,7 +60,7 @@ class _Writer:
 
     def send(self, at: int, message: str, record: Mapping[str, Any]) -> None:
         code, layout = (_V2_MESSAGES if self._is_v2 else _V1_MESSAGES)[message]
-        stream = corporate.stream_of(layout, corporate.RESULTS)
+        stream = corporate.BATCHES.stream_of(layout)
         self._batcher.add(at, stream, layout.topic, code, encode(layout, record))
 
     def announce(self, start: int, end: int) -> None:
