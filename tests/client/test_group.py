@@ -7,7 +7,7 @@ import pytest
 
 from nsebus.client import SetupError, subscribe
 from tests.support.processes import environment_for, wait_until
-from tests.support.records import NAMES, expire, publish, quotes
+from tests.support.records import NAMES, expire, publish, quotes, send, transaction
 
 # It dies in the middle of a record, after a commit has fallen due.
 DOOMED = """
@@ -69,6 +69,20 @@ def test_a_new_groups_end_stays_where_it_was_and_an_expired_place_is_never_skipp
     expire(bus, topic, 3)
     with pytest.raises(SetupError, match="keeps offsets 3 to 4"), member(bus, topic) as subscription:
         next(subscription)
+
+
+@pytest.mark.parametrize("count", [3, 1001])  # the second fills a batch exactly
+def test_a_group_that_had_read_everything_has_missed_nothing_when_that_expires(bus, count):
+    topic = "fo.market-status"
+    with transaction(bus) as producer:
+        send(bus, producer, topic, [{"sequence": n} for n in range(count)])
+    with member(bus, topic, start="start") as subscription:
+        assert len(list(islice(subscription, count))) == count
+        subscription.commit()
+    expire(bus, topic, count + 1)
+    publish(bus, topic, [{"sequence": 5000}])
+    with member(bus, topic) as subscription:
+        assert next(subscription).sequence == 5000
 
 
 def test_members_share_the_partitions(bus):

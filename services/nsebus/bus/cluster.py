@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, TypeVar
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicCollection
 from confluent_kafka.admin import AdminClient
 
 from nsebus.base.addresses import Addresses
@@ -15,6 +15,7 @@ from nsebus.base.log_filter import RateLimitFilter
 from nsebus.base.settings import Settings
 from nsebus.base.settings.cluster import Kafka
 from nsebus.bus.catalogue import RAW
+from nsebus.bus.rights import check_refusal
 from nsebus.bus.schema_ids import Schemas, schemas_for
 
 Options = Mapping[str, Any]
@@ -36,7 +37,6 @@ _COMMON: Options = {
 }
 _PRODUCER: Options = {"linger.ms": 5, "partitioner": "murmur2_random"}
 _CONSUMER: Options = {
-    "group.id": "nsebus-reader",  # librdkafka wants one even where partitions are assigned by hand
     "fetch.wait.max.ms": 100,
     "fetch.queue.backoff.ms": 5,
     "queued.max.messages.kbytes": 16_384,
@@ -86,7 +86,9 @@ class Bus:
         return self._client(Producer, _PRODUCER, {**_PRODUCER_FIXED, **(options or {})})
 
     def consumer(self, options: Options | None = None) -> Consumer:
-        return self._client(Consumer, _CONSUMER, {**_CONSUMER_FIXED, **(options or {})})
+        # librdkafka wants a group even where partitions are assigned by hand. Such a reader never joins it.
+        defaults = {**_CONSUMER, "group.id": self.topic("reader")}
+        return self._client(Consumer, defaults, {**_CONSUMER_FIXED, **(options or {})})
 
     def connection(self) -> dict[str, Any]:
         """What any librdkafka client needs to reach the cluster. It may hold a password."""
@@ -105,6 +107,14 @@ class Bus:
         """Those that have a raw topic."""
         names = [name.removeprefix(RAW) for name in self.partition_counts() if name.startswith(RAW)]
         return sorted(name for name in names if "." not in name)
+
+    def check_visible(self, topic: str) -> None:
+        """Kafka lists only the topics that a user has a right on. This raises if one is hidden that way."""
+        timeout = self.settings.kafka.timeout_seconds
+        try:
+            self.admin.describe_topics(TopicCollection([topic]), request_timeout=timeout)[topic].result()
+        except KafkaException as error:
+            check_refusal(error.args[0], "Read", topic)
 
     def metadata(self) -> Any:
         """Any broker may answer, and one may not have heard of a new topic yet. So a topic under the prefix

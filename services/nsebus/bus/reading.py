@@ -16,6 +16,7 @@ from confluent_kafka.admin import OffsetSpec
 
 from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.bus.cluster import Bus
+from nsebus.bus.rights import check_refusal
 
 Partition = tuple[str, int]
 """A topic's full name, and a partition's number."""
@@ -27,6 +28,7 @@ _ASK_SECONDS = 3  # a request to a dead leader waits for all of this
 def partitions_of(bus: Bus, topic: str) -> list[Partition]:
     found = bus.metadata().topics.get(topic)
     if found is None:
+        bus.check_visible(topic)
         raise SetupError(f"there is no topic {topic}; run nsebus topics, or check the prefix")
     return [(topic, number) for number in sorted(found.partitions)]
 
@@ -77,6 +79,8 @@ def read_ranges(bus: Bus, ranges: Mapping[Partition, range]) -> Iterator[Message
                 at, offset, error = (message.topic(), message.partition()), message.offset(), message.error()
                 if error and error.code() == KafkaError._AUTO_OFFSET_RESET:
                     raise SetupError(f"{at[0]} no longer holds the offsets asked for; start from a later one")
+                if error and error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                    check_refusal(error, "Read", str(at[0]))
                 if at not in ends or offset is None or (error and error.code() != KafkaError._PARTITION_EOF):
                     continue
                 if not error and offset < ends[at]:

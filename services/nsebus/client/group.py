@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from contextlib import closing, suppress
 
-from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from nsebus.base.errors import UnavailableError
 from nsebus.bus.reader.cursor import Cursor
 from nsebus.bus.reader.plan import ReadPlan, make_plan
 from nsebus.bus.reader.selection import Selection
 from nsebus.bus.reader.stream import TopicStream
+from nsebus.bus.rights import check_refusal
 
 # A killed member's partitions wait this long for another. Brokers allow no less unless told to.
 _SESSION = {"session.timeout.ms": 6000, "heartbeat.interval.ms": 1000}
@@ -20,6 +21,7 @@ class GroupCursor(Cursor):
         self._group, self._commits_on_leaving = group, auto_commit
         self._assigned = False
         options = {"group.id": group, **_SESSION}
+        _check_group_visible(stream, group)
         with closing(stream.bus.consumer(options)) as consumer:
             stored = _committed(stream, consumer)
             plan = make_plan(stream, selection, resuming=bool(stored))
@@ -37,6 +39,7 @@ class GroupCursor(Cursor):
             if owned:
                 self._consumer.commit(offsets=owned, asynchronous=False)
         except KafkaException as error:
+            self._check_group_right(error.args[0])
             raise UnavailableError(
                 f"the group {self._group} could not commit ({error.args[0].str()}); expect repeats"
             ) from None
@@ -44,6 +47,14 @@ class GroupCursor(Cursor):
     def close(self) -> None:
         self._commits_on_leaving = False  # the caller may not have finished with the last batch
         super().close()
+
+    def _check(self, error: KafkaError) -> None:
+        self._check_group_right(error)
+        super()._check(error)
+
+    def _check_group_right(self, error: KafkaError) -> None:
+        if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
+            check_refusal(error, "Read", self._group)
 
     def _pin_start(self, plan: ReadPlan, consumer: Consumer, stored: Mapping[int, int]) -> None:
         """A new group's `end` must mean now, even if it is killed before it has joined."""
@@ -79,12 +90,21 @@ class GroupCursor(Cursor):
         self._readers, self._assigned = {}, False
 
 
+def _check_group_visible(stream: TopicStream, group: str) -> None:
+    """A consumer that is refused its group's coordinator only times out."""
+    timeout = stream.bus.settings.kafka.timeout_seconds
+    try:
+        stream.bus.admin.describe_consumer_groups([group], request_timeout=timeout)[group].result()
+    except KafkaException as error:
+        check_refusal(error.args[0], "Read", group)
+
+
 def _committed(stream: TopicStream, consumer: Consumer) -> dict[int, int]:
     partitions = [TopicPartition(stream.name, number) for number in range(stream.partitions)]
     try:
         stored = consumer.committed(partitions, timeout=max(30, stream.bus.settings.kafka.timeout_seconds))
     except KafkaException as error:
         raise UnavailableError(
-            f"Kafka gave no offsets for the group ({error.args[0].str()}); check the brokers and its rights"
+            f"Kafka gave no offsets for the group ({error.args[0].str()}); check the brokers"
         ) from None
     return {at.partition: at.offset for at in stored if at.offset >= 0}

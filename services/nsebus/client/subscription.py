@@ -86,6 +86,8 @@ class Subscription(Generic[Record]):
         if self._closed:
             raise SetupError("the subscription is closed; commit within its with block")
         self._finished = self._given
+        if self._given == len(self._batch):  # a full batch may have ended just before a transaction marker
+            self._batch, self._given, self._finished = self._cursor.fetch(0), 0, 0
         self._group.commit(self.positions)
 
     def close(self) -> None:

@@ -11,6 +11,7 @@ from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.bus.reader.kept import describe_offsets, kept_offsets
 from nsebus.bus.reader.partition import PartitionReader
 from nsebus.bus.reader.plan import ReadPlan
+from nsebus.bus.rights import check_refusal
 
 _BATCH = 1000
 # Little is fetched ahead, so that a long read takes no more memory than a short one.
@@ -19,7 +20,6 @@ _STALL_SECONDS = 45  # longer than a dead writer's transaction can stay open
 _IN_FLIGHT = 5 * SECOND
 """How long after a waited-for end its last records may take to be decoded."""
 _GONE = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_PARTITION, KafkaError._UNKNOWN_TOPIC)
-_FORBIDDEN = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
 
 
 class Cursor:
@@ -82,8 +82,17 @@ class Cursor:
                 reader.take(message, selected)
                 if reader.done:
                     self._consumer.pause([TopicPartition(self.plan.stream.name, message.partition() or 0)])
+        self._pass_markers()
         self._stop_if_due()
         return selected
+
+    def _pass_markers(self) -> None:
+        """The offset after a partition's last record is a transaction marker's. As a position it would
+        seem to have missed a record once it has expired, so take the consumer's, which is past the marker."""
+        name = self.plan.stream.name
+        behind = [TopicPartition(name, n) for n, reader in self._readers.items() if reader.may_face_marker]
+        for at in self._consumer.position(behind):
+            self._readers[at.partition].pass_markers(at.offset)
 
     def _begin(self) -> None:
         self._assign(self.plan.starts)
@@ -130,7 +139,7 @@ class Cursor:
             )
         if error.code() in _GONE:
             raise SetupError(f"{stream.name} has been deleted; run nsebus topics")
-        if error.code() in _FORBIDDEN:
-            raise SetupError(f"Kafka refused to let this user read {stream.name}; check its rights")
+        if error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:  # only a group's member needs the group
+            check_refusal(error, "Read", stream.name)
         if error.fatal():
             raise KafkaException(error)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
-from confluent_kafka import Message
+from confluent_kafka import KafkaException, Message
 from confluent_kafka.admin import ConfigResource
 
 from nsebus.base.clock import to_date, to_datetime, to_days
@@ -13,6 +13,7 @@ from nsebus.bus.raw import raw_of
 from nsebus.bus.reader.decoding import row_decoder
 from nsebus.bus.reader.stream import TopicStream
 from nsebus.bus.reading import kept_ranges, read_ranges
+from nsebus.bus.rights import is_refusal
 
 _WINDOW = 4000
 _WINDOWS = 16
@@ -77,9 +78,14 @@ def describe_dates(stream: TopicStream) -> str:
 
 
 def retention_micros(stream: TopicStream) -> int | None:
-    """None where records are kept for ever."""
+    """None where records are kept for ever, or this user lacks DescribeConfigs and may not know."""
     resource = ConfigResource("topic", stream.name)
-    config = stream.bus.admin.describe_configs([resource])[resource].result()
+    try:
+        config = stream.bus.admin.describe_configs([resource])[resource].result()
+    except KafkaException as error:
+        if is_refusal(error.args[0]):
+            return None
+        raise
     milliseconds = int(config["retention.ms"].value)
     return milliseconds * 1000 if milliseconds >= 0 and "delete" in config["cleanup.policy"].value else None
 

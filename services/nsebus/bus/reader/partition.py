@@ -12,6 +12,7 @@ class PartitionReader:
     ) -> None:
         """Of the records before the offset `latest_before`, only each key's last is passed on."""
         self.next = start
+        self.may_face_marker = False
         self._wanted = wanted
         self._held: dict[bytes | None, Message] = {}
         self._latest_before = latest_before
@@ -43,6 +44,11 @@ class PartitionReader:
         if in_range and (self._wanted is None or message.value() is None or self._wanted(message)):
             selected.append(message)
         self.done = self.next >= self._stop
+        self.may_face_marker = is_record and not self.done and not self._held
+
+    def pass_markers(self, offset: int) -> None:
+        """There is no record to read between the last one taken and this offset."""
+        self.next = max(self.next, min(offset, self._stop))
 
     def _hold(self, message: Message) -> None:
         if message.value() is None:

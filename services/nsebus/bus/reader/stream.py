@@ -61,6 +61,7 @@ def find_stream(bus: Bus, name: str) -> TopicStream:
     for full in (bus.topic(name), name):
         if full in existing and (topic := _declared(full)):
             return TopicStream(bus, full, topic, len(existing[full].partitions))
+    bus.check_visible(name if name.startswith(bus.topic("")) else bus.topic(name))
     prefix = bus.topic("")
     readable = [full.removeprefix(prefix) for full in existing if full.startswith(prefix) and _declared(full)]
     if not readable:
