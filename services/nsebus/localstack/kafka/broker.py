@@ -3,6 +3,7 @@
 import base64
 import shutil
 import subprocess
+import sys
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -25,6 +26,9 @@ _TUNING = {
     "log.index.size.max.bytes": "1048576",
     "log.cleaner.dedupe.buffer.size": "33554432",
 }
+# A lone node has nowhere to fail over to, and fencing it while it is only slow or asleep drops markers too.
+_ALONE = {"broker.session.timeout.ms": str(7 * 86_400_000)}
+_LAUNCHER = (sys.executable, "-I", str(Path(__file__).with_name("launcher.py")))
 
 
 def new_cluster_id() -> str:
@@ -61,7 +65,12 @@ class Broker:
             shutil.rmtree(data, ignore_errors=True)  # a format that was cut short
             self._format(config)
             formatted.touch()
-        return [*_jvm("-Xms256m", "-Xmx1g", short_lived=self.short_lived), "kafka.Kafka", str(config)]
+        command = [*_jvm("-Xms256m", "-Xmx1g", short_lived=self.short_lived), "kafka.Kafka", str(config)]
+        return [*_LAUNCHER, str(data), *command] if self._is_alone else command
+
+    @property
+    def _is_alone(self) -> bool:
+        return len(self.voters) <= 1
 
     def _format(self, config: Path) -> None:
         tool = [*_jvm(short_lived=True), "kafka.tools.StorageTool", "format"]
@@ -88,6 +97,7 @@ class Broker:
             "transaction.state.log.replication.factor": replicas,
             "transaction.state.log.min.isr": in_sync,
             **_TUNING,
+            **(_ALONE if self._is_alone else {}),
             **self.properties,
         }
 
