@@ -2,7 +2,7 @@
 
 from nsebus.base.errors import Reason
 from nsebus.bus.topic import Topic
-from nsebus.codec.schema import RAW_OFFSET, SOURCE, TIME, TRADE_DATE, TS_RECV, column, record
+from nsebus.codec.schema import RAW_OFFSET, SOURCE, TIME, TRADE_DATE, TS_RECV, array, column, nested, record
 
 GAP = Topic(
     "gap",
@@ -41,6 +41,12 @@ DEAD_LETTER = Topic(
             column("file", "string", "The file that it is in", nullable=True),
             column("line", "long", "Its line in a text file, from 1", nullable=True),
             column("data", "bytes", "The bytes, up to 64 KiB; the raw record has them all"),
+            column(
+                "first_raw_offset",
+                "long",
+                "If `nsebus repair` published it: the raw record that holds the bytes",
+                nullable=True,
+            ),
         ),
     ),
     days=lambda retention: retention.dead_letter_days,
@@ -56,9 +62,17 @@ RETRACTIONS = Topic(
             TRADE_DATE,
             column("ts_recv", TIME, "When it was asked for"),
             column("raw_offset", "long", "The date's records up to this `raw_offset` are withdrawn"),
+            column("republished", "boolean", "Whether the same raw records are being decoded afresh"),
         ),
     ),
     shared_schema="retraction",
+)
+_OFFSETS = nested(
+    "Offsets",
+    (
+        column("first", "long", "An offset of the dead-letter topic"),
+        column("last", "long", "The last of the span, inclusive"),
+    ),
 )
 REPAIRS = Topic(
     "repairs",
@@ -70,7 +84,8 @@ REPAIRS = Topic(
             SOURCE,
             TRADE_DATE,
             column("ts_recv", TIME, "When it was asked for"),
-            column("raw_offset", "long", "Dead letters of the date with a lower `raw_offset` are superseded"),
+            column("raw_offset", "long", "The `raw_offset` of the records that it published"),
+            column("recovered", array(_OFFSETS), "The dead letters that it has dealt with"),
         ),
     ),
     shared_schema="repair",

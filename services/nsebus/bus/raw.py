@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterator
 from datetime import date
+from enum import StrEnum
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -28,13 +29,31 @@ class Chunk(NamedTuple):
     total: int
 
 
+class Action(StrEnum):
+    """What a marker asks the decoders to do with its trade date.
+
+    A marker is a raw record with no data. Its place in the topic gives every decoder the same moment to act.
+    """
+
+    RETRACT = "retract"
+    """Withdraw the day as loaded so far."""
+    REPAIR = "repair"
+    """Decode the day's dead letters again."""
+    REPUBLISH = "republish"
+    """Withdraw the day's decoded records, and decode its raw records afresh."""
+
+
 class Receipt(NamedTuple):
+    """A raw record's header."""
+
     feed: Feed
     trade_date: date
     ts_recv: int
     origin: str
     """Which receiver or `ingest` took it."""
     chunk: Chunk | None = None
+    action: Action | None = None
+    """Set on a marker."""
 
     def pack(self) -> bytes:
         fields: dict[str, Any] = {
@@ -46,6 +65,8 @@ class Receipt(NamedTuple):
         }
         if self.chunk:
             fields["file"] = dict(zip(("name", "digest", "index", "count"), self.chunk, strict=True))
+        if self.action:
+            fields["action"] = self.action
         return json.dumps(fields, separators=(",", ":")).encode()
 
 
@@ -67,7 +88,8 @@ def unpack_receipt(header: bytes) -> Receipt:
         day, ts_recv = date.fromisoformat(fields["trade_date"]), int(fields["ts_recv"])
         in_range = 0 <= ts_recv < _LATEST_MICROS and (chunk is None or 0 <= chunk.position < chunk.total)
         if fields["feed"] in FEEDS and in_range:
-            return Receipt(fields["feed"], day, ts_recv, str(fields["origin"]), chunk)
+            action = Action(fields["action"]) if "action" in fields else None
+            return Receipt(fields["feed"], day, ts_recv, str(fields["origin"]), chunk, action=action)
     except (ValueError, KeyError, TypeError, OverflowError):
         pass
     raise DataError(

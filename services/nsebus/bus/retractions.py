@@ -24,13 +24,17 @@ class Retractions:
         return raw_offset <= self.last.get((source, trade_date), -1)
 
 
-def read_retractions(bus: Bus, prefix: str | None = None) -> Retractions:
-    """All so far, under the bus's prefix or another. A prefix that an older release made has none."""
+def read_retractions(bus: Bus, prefix: str | None = None, *, raw: bool = False) -> Retractions:
+    """All so far, under the bus's prefix or another. A prefix that an older release made has none.
+
+    With `raw`, only those that withdraw raw records too: a day that was decoded afresh keeps its own.
+    """
     topic, found = f"{prefix or bus.settings.prefix}.{RETRACTIONS.name}", Retractions()
     for message in read_topic(bus, topic) if topic in bus.metadata().topics else ():
         try:
             record = bus.schemas.read(message.value() or b"")
-            found.add(record["source"], to_days(record["trade_date"]), record["raw_offset"])
+            if not (raw and record["republished"]):
+                found.add(record["source"], to_days(record["trade_date"]), record["raw_offset"])
         except (DataError, UnknownSchemaError, KeyError) as error:
             pass_over_message(message, error)
     return found

@@ -45,7 +45,7 @@ def record_reader(stream: TopicStream) -> Callable[[Message], dict[str, Any]]:
 
 
 def _raw_record(message: Message) -> dict[str, Any]:
-    (feed, day, ts_recv, origin, chunk), data, offset = raw_of(message)
+    (feed, day, ts_recv, origin, chunk, *_), data, offset = raw_of(message)
     values = (offset, feed, day, to_datetime(ts_recv), origin, chunk and chunk.name, len(data), data)
     return dict(zip(RAW_FIELDS, values, strict=True))
 

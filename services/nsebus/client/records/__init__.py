@@ -10,7 +10,7 @@ CLASSES: dict[str, tuple[Any, dict[str, Any]]] = {
     "gap": (common.Gap, {}),
     "dead-letter": (common.DeadLetter, {}),
     "retraction": (common.Retraction, {}),
-    "repair": (common.Repair, {}),
+    "repair": (common.Repair, {"Offsets": common.OffsetsPart}),
     "status": (common.Status, {}),
     "attachment": (common.Attachment, {}),
     "bar": (common.Bar, {}),

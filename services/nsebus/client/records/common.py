@@ -54,6 +54,8 @@ class DeadLetter(NamedTuple):
     """Its line in a text file, from 1."""
     data: bytes
     """The bytes, up to 64 KiB; the raw record has them all."""
+    first_raw_offset: int | None
+    """If `nsebus repair` published it: the raw record that holds the bytes."""
 
 
 class Retraction(NamedTuple):
@@ -67,6 +69,15 @@ class Retraction(NamedTuple):
     """When it was asked for."""
     raw_offset: int
     """The date's records up to this `raw_offset` are withdrawn."""
+    republished: bool
+    """Whether the same raw records are being decoded afresh."""
+
+
+class OffsetsPart(NamedTuple):
+    first: int
+    """An offset of the dead-letter topic."""
+    last: int
+    """The last of the span, inclusive."""
 
 
 class Repair(NamedTuple):
@@ -79,7 +90,9 @@ class Repair(NamedTuple):
     ts_recv: dt.datetime
     """When it was asked for."""
     raw_offset: int
-    """Dead letters of the date with a lower `raw_offset` are superseded."""
+    """The `raw_offset` of the records that it published."""
+    recovered: list[OffsetsPart]
+    """The dead letters that it has dealt with."""
 
 
 class Status(NamedTuple):
