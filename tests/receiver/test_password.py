@@ -92,3 +92,14 @@ def test_no_answer_is_told_as_doubt(server, file):
 def test_a_source_without_a_login_has_no_password():
     with pytest.raises(SetupError, match="comes by sftp"):
         PasswordChange(parse_settings({}), "snapshot")
+
+
+def test_a_locked_account_is_told_in_nses_words_and_not_tried_twice(server, file):
+    nse = server()
+    with ThreadPoolExecutor() as pool:
+        outcome = pool.submit(change_at(nse, file).to, "Barley8")
+        nse.accept(1008, "Locked; Barley8 was not set")
+    assert 'saying "Locked; *** was not set"' in str(outcome.exception())
+
+    with pytest.raises(SetupError, match="earlier refused"):
+        change_at(nse, file)

@@ -44,8 +44,13 @@ class Login(NamedTuple):
 
 
 class Reply(NamedTuple):
+    """NSE's answer to a login or a resend request."""
+
     outcome: int
     text: str
+
+    def __str__(self) -> str:
+        return f'{self.outcome} "{self.text}"' if self.text else str(self.outcome)
 
 
 def _credentials(feed: Feed) -> struct.Struct:
@@ -86,9 +91,12 @@ def pack_reply(feed: Feed, code: int, reply: Reply) -> bytes:
 
 
 def read_reply(feed: Feed, message: Message) -> Reply:
-    _expect_size(message, 4 + _REPLY_TEXT_WIDTH)
-    outcome, text = struct.unpack(f"{framing_of(feed).order}i{_REPLY_TEXT_WIDTH}s", message.data)
-    return Reply(outcome, text_of(text))
+    """The text may have any width, so that a newer server's refusal is still understood."""
+    if message.sequence or len(message.data) < 4:  # FO's numbered FR is market data
+        _expect_size(message, 4 + _REPLY_TEXT_WIDTH)
+    (outcome,) = struct.unpack_from(f"{framing_of(feed).order}i", message.data)
+    text = "".join(letter if letter.isprintable() else " " for letter in text_of(message.data[4:204]))
+    return Reply(outcome, " ".join(text.split()))
 
 
 def _expect_size(message: Message, size: int) -> None:

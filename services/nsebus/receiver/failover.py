@@ -6,7 +6,7 @@ _FIRST_WAIT = 0.1
 
 
 class Failover:
-    """Goes round the addresses. The wait doubles with each round in which none of them worked."""
+    """The addresses of a source, tried in turn. The wait doubles with each round in which none worked."""
 
     def __init__(self, addresses: Sequence[str], longest_wait: float) -> None:
         self._addresses = addresses

@@ -26,6 +26,8 @@ _LOOK_SECONDS = 0.1
 
 
 class NoticeProducer:
+    """The Kafka producer of one of those topics. It connects when it is first used."""
+
     def __init__(self, bus: Bus, topic: Topic) -> None:
         self._bus = bus
         self._topic = topic

@@ -9,14 +9,18 @@ from pathlib import Path
 from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.files import replacing
 from nsebus.base.settings import Settings, Source
-from nsebus.codec.session import Login, ReplyCode
+from nsebus.codec.session import Login, Reply, ReplyCode
 from nsebus.receiver.state import state_folder
 from nsebus.receiver.streams.credentials import RefusalLock, check_new_password, credentials_of
 from nsebus.receiver.streams.login import connect, log_in
 from nsebus.receiver.transports import check_receivable
 
+_ABOUT_THE_NEW_PASSWORD = (ReplyCode.LOGGED_IN, ReplyCode.NEW_PASSWORD_REFUSED, ReplyCode.BAD_REQUEST)
+
 
 class PasswordChange:
+    """One change of a source's password."""
+
     def __init__(self, settings: Settings, name: str) -> None:
         """Checks all that can be checked before anyone is asked for a new password."""
         self._name = name
@@ -31,14 +35,15 @@ class PasswordChange:
     def to(self, new: str) -> str:
         """Gives what to tell the user."""
         check_new_password(self._source.feed, self._login, new)
-        outcome = _ask(self._source, self._login._replace(new_password=new, confirmation=new))
-        if outcome == ReplyCode.WRONG_CREDENTIALS:  # the only refusal that is about the current password
-            raise self._lock.close(self._login, outcome)
-        if outcome != ReplyCode.PASSWORD_CHANGED:
+        reply = _ask(self._source, self._login._replace(new_password=new, confirmation=new))
+        if reply.outcome in _ABOUT_THE_NEW_PASSWORD:
             raise SetupError(
-                f"NSE did not take the new password ({outcome}), and the old one stands; choose another"
+                f"NSE did not take the new password ({reply}), and the old one stands; choose another"
             )
-        self._lock.open()
+        if reply.outcome != ReplyCode.PASSWORD_CHANGED:
+            self._lock.refused(self._login, reply)
+            raise SetupError(f"NSE refused the login ({reply}), and the old password stands; ask NSE why")
+        self._lock.accepted()
         done = f"The password of {self._name} is changed"
         if not (file := self._source.password_file):
             variable = self._source.password_variable(self._name)
@@ -50,7 +55,7 @@ class PasswordChange:
         return f"{done}, and {file} holds it."
 
 
-def _ask(source: Source, login: Login) -> int:
+def _ask(source: Source, login: Login) -> Reply:
     """Asks one server, once: a second request would carry a password that may no longer hold."""
     address, link = _first_reachable(source)
     with link:

@@ -31,6 +31,8 @@ _OPTIONS = {
 
 
 class SpoolProducer:
+    """The Kafka producer that empties a spool into its raw topic."""
+
     def __init__(self, bus: Bus, spool: Spool, status: ReceiverStatus) -> None:
         self._bus = bus
         self._spool = spool
@@ -53,7 +55,7 @@ class SpoolProducer:
 
 
 class _Connection:
-    """The life of one producer."""
+    """One librdkafka producer, used until its first failure."""
 
     def __init__(self, bus: Bus, source: str, spool: Spool, report: Callable[[str | None], None]) -> None:
         self._spool = spool

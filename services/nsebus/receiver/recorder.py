@@ -16,6 +16,8 @@ HELD_BYTES = 32 << 20
 
 
 class Recorder:
+    """Writes what a transport has read to the spool, with its time of receipt."""
+
     def __init__(self, spool: Spool, status: ReceiverStatus) -> None:
         self.spool = spool
         self.status = status

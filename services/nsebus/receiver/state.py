@@ -23,6 +23,8 @@ def state_folder(settings: Settings, source: str) -> Path:
 
 
 class StateFile(BaseModel):
+    """One JSON file, with the version of its format."""
+
     version: int = VERSION
 
     @classmethod

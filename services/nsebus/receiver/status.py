@@ -16,6 +16,8 @@ Part = Literal["link", "spool", "kafka", "files", "attachments"]
 
 
 class ReceiverStatus:
+    """A receiver's connection, last signs of life and problems, shared by its threads."""
+
     def __init__(self, settings: Settings, name: str, origin: str, clock: Clock) -> None:
         self.name = name
         self.source = settings.source(name)
@@ -59,9 +61,14 @@ class ReceiverStatus:
         return bool(self._problems.get(part))
 
     @property
+    def has_ended(self) -> bool:
+        """Whether today's end of feed has come."""
+        return self.ended_on == trade_date_at(self.clock())
+
+    @property
     def is_finished(self) -> bool:
         """Whether nothing more is due today. Corporate data goes on after its end of feed."""
-        return self.source.feed == "fo" and self.ended_on == trade_date_at(self.clock())
+        return self.source.feed == "fo" and self.has_ended
 
     @property
     def is_silent(self) -> bool:

@@ -6,7 +6,7 @@ from nsebus.base.errors import SetupError
 from nsebus.base.ports import free_port
 from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.feeds import fo
-from tests.receiver.support import FRIDAY, HEARTBEAT, MONDAY, Clock, fo_batch
+from tests.receiver.support import FRIDAY, HEARTBEAT, MONDAY, Clock, corporate_batch, fo_batch
 
 
 @pytest.fixture
@@ -136,13 +136,16 @@ def test_the_end_of_feed_holds_until_the_next_trade_date(start, nse):
     assert not receiver.status.summary()["end_of_feed"]
 
 
-@pytest.mark.parametrize("outcome", [1002, 1004])
+@pytest.mark.parametrize(
+    ("outcome", "text"), [(1002, "No such pair"), (1004, "Malformed"), (1008, "User account is locked")]
+)
 def test_a_refused_login_is_not_tried_again_until_the_password_changes(
-    start, nse, home, monkeypatch, outcome
+    start, nse, home, monkeypatch, outcome, text
 ):
     first = start()
-    nse.accept(outcome)
+    nse.accept(outcome, f"{text}\n\x1b: SESAME7")
     assert isinstance(first.failure, SetupError)
+    assert f'saying "{text} : ***"' in str(first.failure)
     first.stop()
 
     second = start()
@@ -162,3 +165,76 @@ def test_credentials_that_would_be_cut_short_spend_no_login(start, nse, monkeypa
     with pytest.raises(SetupError, match="characters"):
         start(user=user)
     assert not nse.has_caller
+
+
+def test_an_unknown_refusal_is_tried_three_times_in_all_across_restarts(start, nse, home):
+    first = start()
+    nse.accept(1042, "Try later")
+    first.until(lambda: '(1042 "Try later"); tries left: 2' in first.problem)
+    first.turn()
+    assert not nse.has_caller
+    first.stop()
+
+    second = start(retry_seconds=0.01)
+    for _ in range(2):
+        nse.accept(1042, "Try later")
+    assert "settle that with NSE" in str(second.failure)
+    assert not nse.has_caller
+    second.stop()
+
+    next(home.rglob("refused.json")).unlink()
+    third = start()
+    nse.accept()
+    third.until(lambda: third.status.address)
+
+
+def test_a_login_that_works_forgives_the_unknown_refusals_before_it(start, nse):
+    receiver = start(retry_seconds=0.01)
+    for _ in range(2):
+        nse.accept(1042)
+        nse.accept(1042)
+        nse.accept().link.close()
+    nse.accept().send(fo_batch(1))
+    receiver.until(lambda: fo_batch(1) in receiver.frames)
+
+
+def test_a_refusal_with_a_wider_text_is_understood_and_a_numbered_fr_is_no_reply(start, nse):
+    receiver = start()
+    price = BIG_ENDIAN.pack_message(fo.LOGIN_REPLY_CODE, 7, (1000).to_bytes(4) + bytes(65))
+    refusal = BIG_ENDIAN.pack_message(fo.LOGIN_REPLY_CODE, 0, (1002).to_bytes(4) + b"Who?".ljust(100))
+    nse.accept(None).send(BIG_ENDIAN.pack_batch([price, refusal]))
+    assert 'saying "Who?"' in str(receiver.failure)
+
+
+def test_a_server_that_hangs_up_after_the_end_is_left_alone_until_the_next_trade_date(start, nse):
+    receiver = start()
+    peer = nse.accept()
+    peer.send(fo_batch(1), fo_batch(2, code="FE"))
+    peer.link.close()
+    receiver.until(lambda: "after the end of the feed; connecting again in 60 s" in receiver.problem)
+    receiver.turn(4)
+    assert not nse.has_caller
+
+    receiver.clock.set(MONDAY, time(4))
+    nse.accept()
+
+
+@pytest.mark.parametrize("feed", ["fo", "corporate-v1"])
+def test_the_wait_after_the_end_doubles_until_there_is_data_again(rig, server, feed):
+    nse = server(feed)
+    receiver = rig(feed, addresses=[nse.address], user="VENDOR1", retry_seconds=0.01)
+    end, beat, data = {
+        "fo": (fo_batch(2, code="FE"), HEARTBEAT, fo_batch(1)),
+        "corporate-v1": (
+            corporate_batch(1014, 0, b""),
+            corporate_batch(1015, 1, b""),
+            corporate_batch(1005, 1),
+        ),
+    }[feed]
+    peer = nse.accept(None)
+    for batch, said in ((end, "in 0.04 s"), (beat, "in 0.08 s"), (data, "again")):
+        peer.reply(1000)
+        peer.send(batch)
+        peer.link.close()
+        peer = nse.accept(None)
+        assert receiver.problem.endswith(said)

@@ -8,15 +8,17 @@ from pathlib import Path
 
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import Feed, Source
-from nsebus.codec.session import PASSWORD_WIDTHS, USER_WIDTH, Login, ReplyCode
+from nsebus.codec.session import PASSWORD_WIDTHS, USER_WIDTH, Login, Reply, ReplyCode
 from nsebus.receiver.state import StateFile
 
 _SHORTEST_PASSWORD = 6
-_CAUSES = {
+_CAUSES: dict[int, str] = {
     ReplyCode.WRONG_CREDENTIALS: "wrong user or password",
     ReplyCode.BAD_REQUEST: "the request is not correct",
 }
-REFUSALS = frozenset(_CAUSES)
+# An unknown code may be a passing trouble, such as a stale session, unless its text is about the account.
+_TRIES_IF_UNKNOWN = 3
+_ACCOUNT_TROUBLE = re.compile(r"\bb?lock|disabl|suspend|expir|deactivat|inactive|passw", re.IGNORECASE)
 
 
 def credentials_of(name: str, source: Source) -> Login:
@@ -43,36 +45,62 @@ def check_new_password(feed: Feed, current: Login, new: str) -> None:
 
 
 class Refusal(StateFile):
+    """The last refusal of a user and password, as `refused.json` holds it."""
+
     outcome: int
     salt: str
     fingerprint: str
+    text: str = ""
+    tries_left: int = 0
 
 
 class RefusalLock:
-    """Repeated wrong logins can get an account blocked, so one refusal outlasts any number of restarts."""
+    """Stops logins that NSE has refused, across restarts, since repeating them can get an account locked."""
 
     def __init__(self, name: str, folder: Path) -> None:
         self._name = name
         self._path = folder / "refused.json"
+        self._unsaved: Refusal | None = None
 
     def check(self, login: Login) -> None:
-        refusal = Refusal.load(self._path)
-        if refusal and refusal.fingerprint == _fingerprint(login, refusal.salt):
-            raise self._error("earlier refused", refusal.outcome)
+        if (refusal := self._refusal_of(login)) and not refusal.tries_left:
+            raise self._error("earlier refused", refusal)
 
-    def close(self, login: Login, outcome: int) -> SetupError:
+    def refused(self, login: Login, reply: Reply) -> int:
+        """Records a refusal, and gives the tries that are left. Raises SetupError if there are none."""
+        earlier = self._refusal_of(login)
+        tries = earlier.tries_left if earlier else _TRIES_IF_UNKNOWN
+        is_final = reply.outcome in _CAUSES or _ACCOUNT_TROUBLE.search(reply.text)
         salt = secrets.token_hex(16)
-        Refusal(outcome=outcome, salt=salt, fingerprint=_fingerprint(login, salt)).save(self._path)
-        return self._error("refused", outcome)
+        refusal = Refusal(
+            outcome=reply.outcome,
+            text=reply.text,
+            tries_left=0 if is_final else max(tries - 1, 0),
+            salt=salt,
+            fingerprint=_fingerprint(login, salt),
+        )
+        self._unsaved = None if refusal.save(self._path) else refusal
+        if not refusal.tries_left:
+            raise self._error("refused", refusal)
+        return refusal.tries_left
 
-    def open(self) -> None:
+    def accepted(self) -> None:
+        self._unsaved = None
         with suppress(OSError):
             self._path.unlink()
 
-    def _error(self, verb: str, outcome: int) -> SetupError:
+    def _refusal_of(self, login: Login) -> Refusal | None:
+        refusal = self._unsaved or Refusal.load(self._path)
+        return refusal if refusal and refusal.fingerprint == _fingerprint(login, refusal.salt) else None
+
+    def _error(self, verb: str, refusal: Refusal) -> SetupError:
+        cause = _CAUSES.get(refusal.outcome)
+        said = f"{refusal.outcome}: {cause or 'a code that nsebus does not know'}"
+        saying = f', saying "{refusal.text}"' if refusal.text else ""
+        remedy = "correct its user or password, or" if cause else "settle that with NSE, then"
         return SetupError(
-            f"NSE {verb} the login of {self._name} ({outcome}: {_CAUSES[ReplyCode(outcome)]}); "
-            f"correct its user or password, or delete {self._path} to try the same again"
+            f"NSE {verb} the login of {self._name} ({said}){saying}; "
+            f"{remedy} delete {self._path} to try the same again"
         )
 
 

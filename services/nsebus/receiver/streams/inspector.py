@@ -16,13 +16,15 @@ _CORPORATE_HEARTBEATS = (str(corporate.HEARTBEAT_CODE), corporate_v2.HEARTBEAT)
 
 
 class Inspection(NamedTuple):
+    """What was found in some batches."""
+
     messages: Sequence[tuple[Message, Recognised]] = ()
     """The intact ones."""
     damaged: bool = False
 
 
 class FoInspector:
-    """FO is too busy to inflate. Its end of feed is looked for only in the last batch before a lull."""
+    """Notes FO's heartbeats and its end. The feed is too busy to inflate, so only a pause opens a batch."""
 
     def __init__(self, status: ReceiverStatus) -> None:
         self._status = status
@@ -40,11 +42,18 @@ class FoInspector:
 
     def on_idle(self) -> None:
         frame, at, self._unopened = self._unopened, self._status.last_data, None
-        if frame and at and fo.END_OF_FEED in map(fo.MESSAGES.get, _fo_codes(frame)):
+        if not (frame and at):
+            return
+        topics = {fo.MESSAGES[code].topic for code in _fo_codes(frame) if code in fo.MESSAGES}
+        if fo.END_OF_FEED.topic in topics:
             self._status.ended_on = trade_date_at(at)
+        elif topics and self._status.source.arrives_by == "tcp":  # a twin multicast group may only be lagging
+            self._status.ended_on = None
 
 
 class CorporateInspector:
+    """Opens every Corporate batch, since resends and attachments depend on each message."""
+
     def __init__(self, status: ReceiverStatus) -> None:
         self._status = status
         self._framing = framing_of(status.source.feed)

@@ -1,5 +1,6 @@
 """The start of a TCP session: connect, ask, and read NSE's answer."""
 
+import re
 import socket
 import time
 from collections.abc import Iterable
@@ -9,7 +10,7 @@ from nsebus.base.errors import DataError, UnavailableError
 from nsebus.base.settings import Feed, Source
 from nsebus.base.settings.section import split_address
 from nsebus.codec.frames import framing_of
-from nsebus.codec.session import Login, pack_login, read_reply
+from nsebus.codec.session import Login, Reply, pack_login, read_reply
 from nsebus.feeds import corporate_v1, fo
 
 _REPLY_CODES = {"fo": fo.LOGIN_REPLY_CODE, "corporate-v1": corporate_v1.LOGIN_REPLY_CODE}
@@ -31,8 +32,8 @@ def connect(address: str, timeout: float) -> socket.socket:
     return link
 
 
-def log_in(link: socket.socket, address: str, source: Source, login: Login) -> tuple[int, bytes]:
-    """NSE's outcome, and the stream so far, less any batch that quotes the password."""
+def log_in(link: socket.socket, address: str, source: Source, login: Login) -> tuple[Reply, bytes]:
+    """NSE's reply, and the stream so far. Both are cleared of any password that the server quotes."""
     framing, stream = framing_of(source.feed), b""
     deadline = time.monotonic() + source.timeout_seconds
     try:
@@ -43,9 +44,9 @@ def log_in(link: socket.socket, address: str, source: Source, login: Login) -> t
             stream += data
             batches, rest = framing.split(stream)
             for place, batch in enumerate(batches):
-                if (outcome := _outcome_in(source.feed, batch)) is not None:
+                if reply := _reply_in(source.feed, batch):
                     kept = _without(login.password, source.feed, batches[: place + 1])
-                    return outcome, b"".join((*kept, *batches[place + 1 :], rest))
+                    return _masked(reply, login), b"".join((*kept, *batches[place + 1 :], rest))
             framing.batch_size(rest)
         raise TimeoutError("timed out")
     except (OSError, DataError) as error:
@@ -54,12 +55,18 @@ def log_in(link: socket.socket, address: str, source: Source, login: Login) -> t
         ) from None
 
 
-def _outcome_in(feed: Feed, batch: bytes) -> int | None:
+def _reply_in(feed: Feed, batch: bytes) -> Reply | None:
     with suppress(DataError):
         for message in framing_of(feed).messages(batch):
             if message.code == _REPLY_CODES[feed]:
-                return read_reply(feed, message).outcome
+                with suppress(DataError):
+                    return read_reply(feed, message)
     return None
+
+
+def _masked(reply: Reply, login: Login) -> Reply:
+    passwords = sorted(filter(None, (login.password, login.new_password)), key=len, reverse=True)
+    return reply._replace(text=re.sub("|".join(map(re.escape, passwords)), "***", reply.text, flags=re.I))
 
 
 def _without(password: str, feed: Feed, batches: Iterable[bytes]) -> list[bytes]:

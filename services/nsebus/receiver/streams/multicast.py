@@ -21,6 +21,8 @@ _IDLE_SECONDS = 0.1
 
 
 class MulticastTransport:
+    """Joins a source's groups, and records every datagram."""
+
     def __init__(
         self, recorder: Recorder, on_inspection: Callable[[Inspection, int], None] | None = None
     ) -> None:

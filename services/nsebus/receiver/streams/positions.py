@@ -17,6 +17,8 @@ _REPLY_WAIT = 10 * SECOND
 
 
 class SavedPositions(StateFile):
+    """The last unbroken number of each stream, as `positions.json` holds it."""
+
     day: date
     unbroken: dict[str, int] = Field(default_factory=lambda: dict.fromkeys(STREAMS, 0))
     firsts: dict[int, int] = Field(default_factory=dict)
@@ -24,6 +26,8 @@ class SavedPositions(StateFile):
 
 
 class SequenceTracker:
+    """Follows the numbers as they arrive, and paces the requests for a resend."""
+
     def __init__(self, progress: SavedPositions) -> None:
         self.progress = progress
         self._ahead: dict[str, set[int]] = {stream: set() for stream in STREAMS}

@@ -16,6 +16,8 @@ log = structlog.get_logger(__name__)
 
 
 class Resender:
+    """Asks NSE again for the numbers that are missing, and keeps how far each stream is whole."""
+
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
         self._path = recorder.spool.folder / "positions.json"
@@ -66,13 +68,16 @@ class Resender:
 
     def _answered(self, message: Message, at: int) -> None:
         try:
-            outcome = read_reply("corporate-v1", message).outcome
+            reply = read_reply("corporate-v1", message)
         except DataError:
             return  # the request times out, and is made again
+        outcome = reply.outcome
         metrics.RESENDS.labels(self._recorder.name, str(outcome)).inc()
         self._tracker.answered(at, granted=outcome == ReplyCode.RESENDING)
         if outcome == ReplyCode.BAD_SEQUENCE:
-            log.warning("NSE does not know these positions; asking for the whole day")
+            log.warning("NSE does not know these positions; asking for the whole day", reply=str(reply))
             self._tracker.start_afresh(trade_date_at(at))
         elif outcome == ReplyCode.NOT_CONNECTED:
-            raise UnavailableError("NSE says that this client is not connected (1006); logging in again")
+            raise UnavailableError(f"NSE says that this client is not connected ({reply}); logging in again")
+        elif outcome != ReplyCode.RESENDING:
+            log.warning("NSE refused a resend; it will be asked again", reply=str(reply))
