@@ -7,7 +7,8 @@ from nsebus.base.settings import Settings
 from nsebus.bus.raw import Raw, Receipt, file_records
 from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.feeds import fo
-from nsebus.transfer.replay.masters import fo_contracts, stockwise_securities
+from nsebus.feeds.catalogue import SPECS
+from nsebus.transfer.replay.masters import masters_in
 from nsebus.transfer.replay.pace import paced
 from nsebus.transfer.replay.run import target_settings
 from tests.support.records import DAY
@@ -28,10 +29,12 @@ def test_pacing_follows_the_times_of_receipt_and_passes_over_masters_and_nights(
 def test_only_the_masters_are_taken_from_mixed_batches_and_files():
     contract, quote = (BIG_ENDIAN.pack_message(fo.code(code), 1, b"\rFT NIFTY") for code in ("FT", "FN"))
     batches = [BIG_ENDIAN.pack_batch([quote]), b"\0\0\2\0\1xx" + BIG_ENDIAN.pack_batch([quote, contract])]
-    [kept] = fo_contracts(Raw(Receipt("fo", DAY, 1, "test"), batch) for batch in batches)
+    [kept] = masters_in(SPECS["fo"], (Raw(Receipt("fo", DAY, 1, "test"), batch) for batch in batches), 1000)
     assert BIG_ENDIAN.payload(kept.data) == contract
     rows = 'CT,1,A\r\nCN,CT,2\r\n"ct";3;B'.encode("utf-16")
-    [kept] = stockwise_securities(file_records(Receipt("stockwise", DAY, 1, "test"), "a.csv", rows), 1000)
+    [kept] = masters_in(
+        SPECS["stockwise"], file_records(Receipt("stockwise", DAY, 1, "test"), "a.csv", rows), 1000
+    )
     assert kept.data == b'CT,1,A\n"ct";3;B'
 
 

@@ -6,7 +6,7 @@ from nsebus.bus.derived import derived_topics
 from nsebus.bus.notices import DEAD_LETTER, GAP, REPAIRS, RETRACTIONS
 from nsebus.bus.topic import Topic
 from nsebus.codec.schema import Schema, layout_schema
-from nsebus.feeds.catalogue import LAYOUTS
+from nsebus.feeds.catalogue import LAYOUTS, SPEC_BY_TOPIC, SPECS
 from nsebus.feeds.layout import Layout, Naming
 
 RAW = "raw."
@@ -33,7 +33,7 @@ def key_field(layout: Layout) -> str:
 
 
 def _decoded(layout: Layout) -> Topic:
-    for_ever = layout.topic.startswith("corporate")
+    for_ever = SPEC_BY_TOPIC[layout.topic].market is None
     return Topic(
         layout.topic,
         key_field(layout),
@@ -47,7 +47,7 @@ DECODED = {name: _decoded(layout) for name, layout in LAYOUTS.items()}
 
 
 def raw_topic(source: str, feed: Feed) -> Topic:
-    days = None if feed.startswith("corporate") else lambda retention: retention.raw_days
+    days = None if SPECS[feed].market is None else lambda retention: retention.raw_days
     return Topic(RAW + source, "none", days=days)
 
 

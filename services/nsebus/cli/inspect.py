@@ -4,7 +4,6 @@ import typer
 
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import load_settings
-from nsebus.base.settings.source import FILE_FEEDS
 from nsebus.cli.options import (
     DateOption,
     FeedOption,
@@ -35,7 +34,7 @@ def command(
     name, chosen = choose_source(settings, feed, source)
     plan = Plan(paths, chosen, parse_date(date), settings.decoder.max_file_bytes, notice)
     if census:
-        if chosen.feed in FILE_FEEDS:
+        if chosen.spec.is_files:
             raise SetupError(f"{chosen.feed} has no code numbers to list; leave out --census")
         print(*report(take_census(plan.raws(), name, chosen), name, chosen), sep="\n")
         return

@@ -14,6 +14,7 @@ from nsebus.base.settings import load_settings
 from nsebus.base.settings.root import home
 from nsebus.base.settings.source import FEEDS
 from nsebus.cli.options import DateOption, parse_date, parse_feed
+from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator import programme
 from nsebus.simulator.days.catalogue import Size
 from nsebus.simulator.days.corporate import V2_CODES
@@ -31,7 +32,7 @@ _FAULT_HELP = f"NAME or NAME=TIMES a day; may be repeated. Names: {', '.join(Fau
 
 
 def command(
-    feed: Annotated[list[str] | None, typer.Option(help="May be repeated. Default: all five.")] = None,
+    feed: Annotated[list[str] | None, typer.Option(help="May be repeated. Default: all.")] = None,
     transport: Annotated[
         list[str] | None, typer.Option(help="multicast or folder, for the feeds that can come so.")
     ] = None,
@@ -79,11 +80,8 @@ def command(
             path = place_of(day, output, is_alone=len(transports) == days == 1)
             write_day(day, path, faults)
             print(f"{path}: {day.counts.total():,} messages of {day.feed} for {day.date}")
-        if "corporate-v2" in transports:
-            print(
-                "\nIts made-up codes, for nsebus.toml:\n"
-                + settings_block({"corporate-v2": {"codes": V2_CODES}})
-            )
+        if named := {name: {"codes": V2_CODES} for name in transports if SPECS[name].names_its_codes}:
+            print(f"\nIts made-up codes, for nsebus.toml:\n{settings_block(named)}")
         return
 
     ports = itertools.count(port or _USUAL_PORT)

@@ -10,6 +10,7 @@ from nsebus.base.clock import IST
 from nsebus.codec.numbers import to_units
 from nsebus.codec.times import month_abbreviation
 from nsebus.feeds import fo, snapshot
+from nsebus.feeds.catalogue import SPEC_BY_TOPIC
 from nsebus.feeds.layout import BBMM_WORDS, Field, Kind, Layout, Nest, Origin, Slot
 
 _BBMM_DIGITS = {word: digit for digit, word in BBMM_WORDS.items()}
@@ -19,7 +20,7 @@ _RIGHT_ALIGNED = {Kind.COUNT, Kind.PRICE, Kind.AMOUNT, Kind.SECONDS}
 def encode_cells(layout: Layout, record: Mapping[str, Any]) -> list[bytes]:
     """Each cell on the wire, at its width. A field that the record lacks is blank, or zero."""
     cells = [bytes(width) for width in layout.widths]
-    padding = b"\0" if layout.topic.startswith("corporate") else b" "
+    padding = SPEC_BY_TOPIC[layout.topic].padding
     for slot, value in _values(layout, record):
         if slot.field.origin is Origin.WIRE and slot.field.width:
             cells[slot.cell] = encode_cell(slot.field, value, padding)

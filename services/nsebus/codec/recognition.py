@@ -5,19 +5,8 @@ from typing import NamedTuple
 from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Source
 from nsebus.codec.frames import OVERHEAD, Message
-from nsebus.feeds import corporate, corporate_v1, corporate_v2, fo
+from nsebus.feeds import corporate, corporate_v2
 from nsebus.feeds.layout import Layout
-
-_CONTROL_CODES = {
-    "fo": {fo.LOGIN_REQUEST_CODE, fo.LOGIN_REPLY_CODE, fo.HEARTBEAT_CODE},
-    "corporate-v1": {
-        corporate_v1.LOGIN_REQUEST_CODE,
-        corporate_v1.LOGIN_REPLY_CODE,
-        corporate_v1.RESEND_REQUEST_CODE,
-        corporate_v1.RESEND_REPLY_CODE,
-        corporate.HEARTBEAT_CODE,
-    },
-}
 
 
 class Recognised(NamedTuple):
@@ -40,15 +29,18 @@ class Recogniser:
         } | {code: message for message, code in source.codes.items()}
 
     def __call__(self, message: Message) -> Recognised:
-        feed = self._source.feed
-        if feed == "corporate-v2":
+        spec = self._source.spec
+        if spec.names_its_codes:
             return self._corporate_v2(message)
-        label = fo.letters(message.code) if feed == "fo" else str(message.code)
-        if message.code in _CONTROL_CODES[feed]:
+        batches, label = spec.batches, spec.batches.label(message.code)
+        if message.code in batches.control_codes:
             return Recognised(label)
-        layout = (fo if feed == "fo" else corporate_v1).MESSAGES.get(message.code)
-        unknown = None if layout else DataError(Reason.UNKNOWN_CODE, f"{feed} has no message {label}")
-        return Recognised(label, layout, fo.STREAM if feed == "fo" else self._stream(layout), unknown)
+        if layout := spec.messages.get(label):
+            return Recognised(label, layout, self._stream(layout))
+        stream = batches.streams[0] if len(batches.streams) == 1 else None
+        return Recognised(
+            label, None, stream, DataError(Reason.UNKNOWN_CODE, f"{spec.name} has no message {label}")
+        )
 
     def _corporate_v2(self, message: Message) -> Recognised:
         size = len(message.wire) - OVERHEAD

@@ -8,14 +8,13 @@ from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Feed
 from nsebus.codec.cells import text_of
 from nsebus.codec.frames import LITTLE_ENDIAN, Message, framing_of
-from nsebus.feeds import corporate_v1, fo
+from nsebus.feeds import corporate_v1
+from nsebus.feeds.catalogue import SPECS
 
 Positions = tuple[int, int, int]
 """The last unbroken number of announcements, results and shareholding."""
 
 USER_WIDTH = 10
-PASSWORD_WIDTHS: dict[Feed, int] = {"fo": 8, "corporate-v1": 9}
-"""With the NUL that ends the text."""
 
 _POSITIONS = struct.Struct("<3I")
 _REPLY_TEXT_WIDTH = 50
@@ -54,23 +53,22 @@ class Reply(NamedTuple):
 
 
 def _credentials(feed: Feed) -> struct.Struct:
-    return struct.Struct(f"{USER_WIDTH}s" + 3 * f"{PASSWORD_WIDTHS[feed]}s")
+    return struct.Struct(f"{USER_WIDTH}s" + 3 * f"{SPECS[feed].login.password_width}s")
 
 
 def pack_login(feed: Feed, login: Login) -> bytes:
     """A client's requests are bare messages, with no batch header."""
     data = _credentials(feed).pack(*(text.encode() for text in login[:4]))
-    if feed == "fo":
-        return framing_of(feed).pack_message(fo.LOGIN_REQUEST_CODE, 0, data)
-    data += _POSITIONS.pack(*login.positions)
-    return framing_of(feed).pack_message(corporate_v1.LOGIN_REQUEST_CODE, 0, data)
+    if SPECS[feed].login.resend_codes:
+        data += _POSITIONS.pack(*login.positions)
+    return framing_of(feed).pack_message(SPECS[feed].login.request_code, 0, data)
 
 
 def read_login(feed: Feed, message: Message) -> Login:
-    credentials = _credentials(feed)
-    _expect_size(message, credentials.size + (0 if feed == "fo" else _POSITIONS.size))
+    credentials, resends = _credentials(feed), SPECS[feed].login.resend_codes
+    _expect_size(message, credentials.size + (_POSITIONS.size if resends else 0))
     user, password, new_password, confirmation = map(text_of, credentials.unpack_from(message.data))
-    positions = (0, 0, 0) if feed == "fo" else _POSITIONS.unpack_from(message.data, credentials.size)
+    positions = _POSITIONS.unpack_from(message.data, credentials.size) if resends else (0, 0, 0)
     return Login(user, password, new_password, confirmation, positions)
 
 

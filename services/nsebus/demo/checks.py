@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from nsebus.bus.derived.markets import DAY_INTERVAL
 from nsebus.demo.seen import BARS, Record, Seen
+from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.days.day import Day
 from nsebus.simulator.days.trading import Candle, Traded, rupees
 
@@ -49,16 +50,22 @@ def _check_totals(day: Day, seen: Seen) -> Iterator[Check]:
     yield Check(
         day.feed, "volume", sum(each.volume for each in days), sum(bar["volume"] or 0 for bar in bars)
     )
-    if day.feed == "snapshot":  # its quotes have no turnover, so its bars have none
-        turnover = sum(eod["total_turnover"] for eod in seen.latest["snapshot.eod"].values())
+    if not _has_turnover(day):
+        turnover = sum(eod["total_turnover"] for eod in seen.latest[f"{day.feed}.eod"].values())
     else:
         turnover = sum(bar["turnover"] or 0 for bar in bars)
     yield Check(day.feed, "turnover", rupees(sum(each.turnover for each in days)), turnover)
 
 
+def _has_turnover(day: Day) -> bool:
+    """Whether its quotes, and so its bars, give one."""
+    market = SPECS[day.feed].market
+    return market is not None and market.has_turnover
+
+
 def _check_bars(day: Day, seen: Seen, interval: str) -> Check:
     wanted = {
-        (instrument, start): _bar(candle, has_turnover=day.feed != "snapshot")
+        (instrument, start): _bar(candle, has_turnover=_has_turnover(day))
         for instrument, traded in day.traded.items()
         for start, candle in _candles(traded, interval).items()
     }

@@ -18,7 +18,7 @@ from nsebus.demo.checks import Check
 from nsebus.demo.seen import Seen
 from nsebus.simulator.days.day import Day
 
-_SHOWN = {"fo": slice(3), "snapshot": slice(2), "stockwise": slice(2, 3)}
+_SHOWN_A_MARKET = 2
 _SECONDS_BETWEEN_FRAMES, _SECONDS_BETWEEN_LINES = 0.25, 2
 _DIFFERENCES_SHOWN = 3
 
@@ -28,9 +28,11 @@ class Board:
 
     def __init__(self, console: Console, days: Sequence[Day], seen: Mapping[str, Seen]) -> None:
         self._console, self._days, self._seen = console, days, seen
-        self._watched = [
-            (day.feed, name) for day in days for name in list(day.traded)[_SHOWN.get(day.feed, slice(0))]
-        ]
+        shown: dict[str, str] = {}  # two feeds may carry one instrument
+        for day in days:
+            unshown = [name for name in day.traded if name not in shown]
+            shown |= dict.fromkeys(unshown[:_SHOWN_A_MARKET], day.feed)
+        self._watched = [(feed, name) for name, feed in shown.items()]
         self._live = Live(console=console, auto_refresh=False) if console.is_terminal else None
         self._due = 0.0
         self._printed: set[str] = set()

@@ -51,9 +51,9 @@ def report(entries: list[Entry], name: str, source: Source) -> Iterator[str]:
     for entry in entries:
         yield f"# {entry.code:>6} {entry.length:>7} {entry.count:>9}  {entry.name or _guess(entry, source)}"
         yield from (f"#{'':>29}{sample}" for sample in entry.samples)
-    if source.feed != "corporate-v2":
+    if not source.spec.names_its_codes:
         return
-    yield from ("", f"[sources.{name}]", 'feed = "corporate-v2"', "", f"[sources.{name}.codes]")
+    yield from ("", f"[sources.{name}]", f'feed = "{source.feed}"', "", f"[sources.{name}.codes]")
     named: set[str] = set()
     for entry in entries:
         if entry.name and entry.name not in named:
@@ -64,5 +64,5 @@ def report(entries: list[Entry], name: str, source: Source) -> Iterator[str]:
 
 
 def _guess(entry: Entry, source: Source) -> str:
-    names = corporate_v2.names_of_size(entry.length - OVERHEAD) if source.feed == "corporate-v2" else []
+    names = corporate_v2.names_of_size(entry.length - OVERHEAD) if source.spec.names_its_codes else []
     return f"one of {', '.join(names)}" if names else "unknown"

@@ -30,3 +30,4 @@ else:
 LAYOUTS: dict[str, Layout] = {
     layout.topic: layout for spec in SPECS.values() for layout in spec.messages.values()
 }
+SPEC_BY_TOPIC = {layout.topic: spec for spec in SPECS.values() for layout in spec.messages.values()}

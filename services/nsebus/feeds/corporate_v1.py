@@ -87,4 +87,5 @@ SPEC = FeedSpec(
     messages={str(code): layout for code, layout in MESSAGES.items()},
     hours=(time(8), time(19)),
     silence_seconds=120,
+    padding=b"\0",
 )

@@ -86,6 +86,7 @@ SPEC = FeedSpec(
     messages=MESSAGES,
     hours=(time(7, 30), time(22, 30)),
     silence_seconds=120,
+    padding=b"\0",
     has_attachments=True,
 )
 

@@ -46,6 +46,21 @@ class BatchSpec:
     """How many of a stream's first messages are kept as digests, to notice that its numbering restarts."""
     login: LoginSpec | None = None
 
+    @property
+    def control_codes(self) -> frozenset[int]:
+        """The messages that run the connection and carry no data."""
+        login = self.login
+        session = (login.request_code, login.reply_code, *(login.resend_codes or ())) if login else ()
+        return frozenset({self.heartbeat_code, *session})
+
+    def label(self, code: int) -> str:
+        """A code as people write it."""
+        spelt = code.to_bytes(2)
+        return spelt.decode() if self.codes == "letters" and spelt.isalpha() else str(code)
+
+    def code(self, label: str) -> int:
+        return int(label) if label.isdecimal() else int.from_bytes(label.encode())
+
     def stream_of(self, layout: Layout) -> str | None:
         """The stream that numbers a message, or None if it has no number."""
         return self.stream_by_topic.get(layout.topic, self.streams[-1])
@@ -109,6 +124,8 @@ class FeedSpec:
     market: MarketSpec | None = None
     """None for a feed of filings, which makes no bars and is kept for ever."""
     has_attachments: bool = False
+    padding: bytes = b" "
+    """What fills a text field after its text."""
 
     @property
     def is_files(self) -> bool:

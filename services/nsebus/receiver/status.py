@@ -68,7 +68,7 @@ class ReceiverStatus:
     @property
     def is_finished(self) -> bool:
         """Whether nothing more is due today. Corporate data goes on after its end of feed."""
-        return self.source.feed == "fo" and self.has_ended
+        return self.has_ended and not self.source.spec.batches.sends_after_end
 
     @property
     def is_silent(self) -> bool:

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from nsebus.base.files import replacing
-from nsebus.base.settings.source import FILE_FEEDS
+from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.days.day import Day, File
 from nsebus.simulator.faults import DATA_FAULTS, Faults, plan
 
 
 def place_of(day: Day, output: Path, *, is_alone: bool) -> Path:
-    if day.feed in FILE_FEEDS:
+    if SPECS[day.feed].is_files:
         return output if is_alone else output / day.feed
     # A capture holds no date, so each day has its own.
     return output if is_alone and not output.is_dir() else output / f"{day.feed}-{day.date}.bin"

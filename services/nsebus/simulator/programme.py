@@ -10,8 +10,9 @@ from nsebus.base.errors import SetupError
 from nsebus.base.files import replacing
 from nsebus.base.service import Lifecycle
 from nsebus.base.settings import Feed, Source
-from nsebus.base.settings.source import FILE_FEEDS, Transport
+from nsebus.base.settings.source import Transport
 from nsebus.base.text import suggest
+from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.days.catalogue import Size, make_day
 from nsebus.simulator.days.day import Day, weekday_from
 from nsebus.simulator.exchange import Exchange
@@ -80,7 +81,7 @@ def write_settings(exchange: Exchange, path: Path, backfill_from: date | None) -
     earlier = {"backfill_from": backfill_from.isoformat()} if backfill_from else {}
     block = settings_block(
         {
-            name: source | earlier if name in FILE_FEEDS else source
+            name: source | earlier if SPECS[name].is_files else source
             for name, source in exchange.sources.items()
         }
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 from nsebus.base.settings import Feed
 from nsebus.base.settings.source import Transport
+from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.days.corporate import V2_CODES
 from nsebus.simulator.days.day import USER
 from nsebus.simulator.outlets.folder import Folder
@@ -39,9 +40,11 @@ def wire(site: Site, feed: Feed, transport: Transport) -> tuple[list[Outlet], Ta
     else:
         outlets = [folder := Folder(site, feed)]
         source["folder"] = str(folder.product_root)
-    if feed == "corporate-v2":
+    if SPECS[feed].has_attachments:
         outlets.append(attachments := SftpServer(site, feed))
-        source |= {"attachments": _sftp_settings(attachments), "codes": dict(V2_CODES)}
+        source["attachments"] = _sftp_settings(attachments)
+    if SPECS[feed].names_its_codes:
+        source["codes"] = dict(V2_CODES)
     return outlets, source
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from nsebus.base.settings import Settings
 from nsebus.bus.topic import Topic
+from nsebus.feeds.catalogue import SPECS
 
 _OFTEN_COMPACTED = (("segment.ms", "600000"), ("min.cleanable.dirty.ratio", "0.1"))
 
@@ -31,33 +32,32 @@ class Job:
         return range(settings.partitions if self.state.partitioned else 1)
 
 
-def _job(name: str, inputs: Mapping[str, str], notices: tuple[str, ...], *, partitioned: bool) -> Job:
+def _job(
+    name: str, inputs: Mapping[str, tuple[str, ...]], notices: tuple[str, ...], *, partitioned: bool
+) -> Job:
     state, progress = (
         Topic(
             f"internal.{name}-{part}", key, partitioned=partitioned, compacted=True, options=_OFTEN_COMPACTED
         )
         for part, key in (("state", "chunk number"), ("progress", "the word progress"))
     )
-    topics = {feed: tuple(f"{feed}.{each}" for each in names.split()) for feed, names in inputs.items()}
-    return Job(name, topics, notices, state, progress)
+    return Job(name, inputs, notices, state, progress)
 
 
+_MARKETS = {name: spec.market for name, spec in SPECS.items() if spec.market}
+_ROLLED_UP = (
+    "result segment v1.holding v1.holding-total v1.promoter v1.promoter-total v1.public "
+    "v1.public-total v1.locked-in v1.locked-in-total v2.summary v2.promoter v2.public v2.non-public"
+)
 MARKETS = _job(
     "markets",
-    {
-        "fo": "contract contract-change open-interest quote eod",
-        "snapshot": "security index quote eod",
-        "stockwise": "security security-change quote eod",
-    },
-    ("fo.market-status", "fo.end-of-feed", "stockwise.market-status"),
+    {feed: tuple(layout.topic for layout in market.inputs) for feed, market in _MARKETS.items()},
+    tuple(layout.topic for market in _MARKETS.values() for layout in market.notices),
     partitioned=True,
 )
 CORPORATE = _job(
     "corporate",
-    {
-        "corporate": "result segment v1.holding v1.holding-total v1.promoter v1.promoter-total v1.public "
-        "v1.public-total v1.locked-in v1.locked-in-total v2.summary v2.promoter v2.public v2.non-public"
-    },
+    {"corporate": tuple(f"corporate.{name}" for name in _ROLLED_UP.split())},
     (),
     partitioned=False,
 )

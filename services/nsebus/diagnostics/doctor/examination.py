@@ -29,7 +29,7 @@ def _local_checks(settings: Settings) -> Iterator[tuple[str, Check]]:
             yield from ((name, probe) for probe in probes(settings, name))
         else:
             yield name, lambda: "it has no address or folder, so data comes only by nsebus ingest"
-        if source.feed == "corporate-v2":
+        if source.spec.names_its_codes:
             yield name, partial(_check_codes, name, source)
         if source.attachments and (kept_in := source.attachments.folder):
             yield "disk", partial(check_disk, kept_in.expanduser(), f"sources.{name}.attachments.folder")

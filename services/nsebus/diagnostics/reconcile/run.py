@@ -24,6 +24,7 @@ from nsebus.client.records.common import Gap
 from nsebus.client.records.fo import MessageCount
 from nsebus.diagnostics.reconcile.report import Report
 from nsebus.diagnostics.reconcile.rules import Totals, differences, miscounts, open_gaps
+from nsebus.feeds.catalogue import SPECS
 from nsebus.transfer.replay.history import first_raw
 
 _OFFICIAL = ("total_quantity", "total_turnover", "open_price", "high_price", "low_price")
@@ -59,12 +60,13 @@ class _Day:
         report = Report(self.source, self.day)
         report.open_gaps = open_gaps(map(Gap._make, self._rows("gap", Gap._fields)))
         report.dead_letters = Counter(reason for (reason,) in self._rows("dead-letter", ["reason"]))
-        if self.feed.startswith("corporate"):
-            if not self._has("corporate.end-of-feed"):
+        spec = SPECS[self.feed]
+        if spec.market is None:
+            if not self._has(spec.batches.end_of_feed.topic):
                 report.absent.append("no end of feed was decoded")
             return report
-        if self.feed == "fo":
-            counts = list(map(MessageCount._make, self._rows("fo.message-count", MessageCount._fields)))
+        if topic := spec.topic("message-count"):
+            counts = list(map(MessageCount._make, self._rows(topic, MessageCount._fields)))
             report.miscounts = list(miscounts(counts, self._late_messages()))
             report.notes.append(f"{len(counts)} announced counts compared")
         self._compare_bars(report)
@@ -84,8 +86,8 @@ class _Day:
             report.notes.append("a mock day has no bars to compare")
         else:
             interval, bars = self._summed_bars()
-            if self.feed != "fo":  # what trades only in call auctions has no bars
-                auctioned = {name for (name,) in self._rows(f"{self.feed}.auction", ["instrument"])}
+            if topic := SPECS[self.feed].topic("auction"):  # what trades only in call auctions has no bars
+                auctioned = {name for (name,) in self._rows(topic, ["instrument"])}
                 official = {
                     name: each for name, each in official.items() if name in bars or name not in auctioned
                 }

@@ -32,7 +32,7 @@ def place_of(name: str, source: Source) -> Place:
     if source.arrives_by == "folder" and source.folder:
         folder = source.folder.expanduser().absolute()
         return Place((str(folder),), open_folder, PurePosixPath(folder))
-    root = source.root or ("/CM01" if source.feed == "snapshot" else ".")
+    root = source.root or source.spec.files.root
     return Place(source.addresses, SftpServer(source, f"sources.{name}").open, PurePosixPath(root))
 
 

@@ -72,7 +72,10 @@ class Walker:
             elif not self._is_at_rest(folder):
                 found += await self._descend(store, folder, depth)
         for _, folder in sorted(earlier, reverse=True)[:_MASTER_SEARCH_FOLDERS]:
-            if self._status.source.feed != "snapshot" or folder.path.parent.name.upper() in _NO_MASTERS_IN:
+            if (
+                not self._status.source.spec.files.has_master
+                or folder.path.parent.name.upper() in _NO_MASTERS_IN
+            ):
                 break
             if masters := [f for f in await self._descend(store, folder, depth) if f.name.kind == MASTER]:
                 return found + masters

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import Feed, Source
-from nsebus.codec.session import PASSWORD_WIDTHS, USER_WIDTH, Login, Reply, ReplyCode
+from nsebus.codec.session import USER_WIDTH, Login, Reply, ReplyCode
+from nsebus.feeds.catalogue import SPECS
 from nsebus.receiver.state import StateFile
 
 _SHORTEST_PASSWORD = 6
@@ -25,14 +26,14 @@ def credentials_of(name: str, source: Source) -> Login:
     """Read anew for each login, since `nsebus password` may have rewritten the password's file."""
     if not source.user or len(source.user.encode()) > USER_WIDTH:
         raise SetupError(f"{name} needs a user id of up to {USER_WIDTH} characters; set sources.{name}.user")
-    password, width = source.password(name), PASSWORD_WIDTHS[source.feed]
+    password, width = source.password(name), source.spec.login.password_width
     if not (password.isascii() and password.isprintable() and 0 < len(password) <= width):
         raise SetupError(f"the password of {name} is not 1 to {width} ASCII characters; correct it")
     return Login(source.user, password)
 
 
 def check_new_password(feed: Feed, current: Login, new: str) -> None:
-    longest = PASSWORD_WIDTHS[feed] - 1
+    longest = SPECS[feed].login.password_width - 1
     rules = {
         f"have {_SHORTEST_PASSWORD} to {longest} characters": _SHORTEST_PASSWORD <= len(new) <= longest,
         "hold only letters and digits": new.isascii() and new.isalnum(),

@@ -8,7 +8,8 @@ from nsebus.base.clock import trade_date_at
 from nsebus.base.errors import DataError
 from nsebus.codec.frames import Message, framing_of
 from nsebus.codec.recognition import Recognised, Recogniser
-from nsebus.feeds import corporate, corporate_v2, fo
+from nsebus.feeds import corporate, corporate_v2
+from nsebus.feeds.spec import FeedSpec
 from nsebus.receiver.status import ReceiverStatus
 
 _LONGEST_HEARTBEAT = 32  # as a batch of its own, compressed or not
@@ -23,16 +24,19 @@ class Inspection(NamedTuple):
     damaged: bool = False
 
 
-class FoInspector:
-    """Notes FO's heartbeats and its end. The feed is too busy to inflate, so only a pause opens a batch."""
+class MarketInspector:
+    """Notes a market feed's heartbeats and end. It is too busy to inflate, so only a pause opens a batch."""
 
     def __init__(self, status: ReceiverStatus) -> None:
         self._status = status
+        self._spec = status.source.spec
         self._unopened: bytes | None = None
 
     def inspect(self, frames: Sequence[bytes], at: int) -> Inspection:
         for frame in reversed(frames):
-            if len(frame) > _LONGEST_HEARTBEAT or _fo_codes(frame) != {fo.HEARTBEAT_CODE}:
+            if len(frame) > _LONGEST_HEARTBEAT or _codes(self._spec, frame) != {
+                self._spec.batches.heartbeat_code
+            }:
                 self._status.last_data, self._unopened = at, frame
                 break
             self._status.last_heartbeat = at
@@ -44,8 +48,9 @@ class FoInspector:
         frame, at, self._unopened = self._unopened, self._status.last_data, None
         if not (frame and at):
             return
-        topics = {fo.MESSAGES[code].topic for code in _fo_codes(frame) if code in fo.MESSAGES}
-        if fo.END_OF_FEED.topic in topics:
+        layouts = (self._spec.messages.get(self._spec.batches.label(c)) for c in _codes(self._spec, frame))
+        topics = {layout.topic for layout in layouts if layout}
+        if self._spec.batches.end_of_feed.topic in topics:
             self._status.ended_on = trade_date_at(at)
         elif topics and self._status.source.arrives_by == "tcp":  # a twin multicast group may only be lagging
             self._status.ended_on = None
@@ -92,13 +97,13 @@ class CorporateInspector:
             self._status.ended_on = trade_date_at(at)
 
 
-def inspector_for(status: ReceiverStatus) -> FoInspector | CorporateInspector:
-    return FoInspector(status) if status.source.feed == "fo" else CorporateInspector(status)
+def inspector_for(status: ReceiverStatus) -> MarketInspector | CorporateInspector:
+    return MarketInspector(status) if status.source.spec.market else CorporateInspector(status)
 
 
-def _fo_codes(batch: bytes) -> set[int]:
+def _codes(spec: FeedSpec, batch: bytes) -> set[int]:
     codes = set()
     with suppress(DataError):
-        for message in framing_of("fo").messages(batch):
+        for message in framing_of(spec.name).messages(batch):
             codes.add(message.code)
     return codes

@@ -11,9 +11,8 @@ from nsebus.base.settings import Feed, Source
 from nsebus.base.settings.section import split_address
 from nsebus.codec.frames import framing_of
 from nsebus.codec.session import Login, Reply, pack_login, read_reply
-from nsebus.feeds import corporate_v1, fo
+from nsebus.feeds.catalogue import SPECS
 
-_REPLY_CODES = {"fo": fo.LOGIN_REPLY_CODE, "corporate-v1": corporate_v1.LOGIN_REPLY_CODE}
 _MOST_BEFORE_REPLY = 1 << 20
 # Outside its hours a feed is silent, and only these find out that the other end has gone.
 _KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
@@ -58,7 +57,7 @@ def log_in(link: socket.socket, address: str, source: Source, login: Login) -> t
 def _reply_in(feed: Feed, batch: bytes) -> Reply | None:
     with suppress(DataError):
         for message in framing_of(feed).messages(batch):
-            if message.code == _REPLY_CODES[feed]:
+            if message.code == SPECS[feed].login.reply_code:
                 with suppress(DataError):
                     return read_reply(feed, message)
     return None

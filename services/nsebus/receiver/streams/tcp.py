@@ -28,7 +28,7 @@ class TcpTransport:
         self._status = recorder.status
         self._framing = framing_of(source.feed)
         self._inspector = inspector_for(recorder.status)
-        self._resender = Resender(recorder) if source.feed == "corporate-v1" else None
+        self._resender = Resender(recorder) if source.spec.login.resend_codes else None
         self._failover = Failover(source.addresses, source.retry_seconds)
         self._lock = RefusalLock(recorder.name, recorder.spool.folder)
         self._tail = b""

@@ -9,8 +9,9 @@ from nsebus.base.clock import MINUTE, SECOND, ist_micros, to_datetime
 from nsebus.base.settings import Feed
 from nsebus.codec.encoding import encode
 from nsebus.feeds import corporate, corporate_v1, corporate_v2
+from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.days.batching import Batcher
-from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, File, session_of
+from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, File, Size, session_of
 from nsebus.simulator.days.filings_v1 import filing_v1
 from nsebus.simulator.days.filings_v2 import filing_v2
 from nsebus.simulator.days.holdings import ownership
@@ -27,6 +28,12 @@ _V1_MESSAGES = {
     layout.topic.rpartition(".")[2]: (code, layout) for code, layout in corporate_v1.MESSAGES.items()
 }
 _V2_MESSAGES = {name: (V2_CODES[name], layout) for name, layout in corporate_v2.MESSAGES.items()}
+
+
+def make_day(feed: Feed, day: date, seed: int, size: Size) -> Day:
+    # A rollup's key has no source, so each version has companies of its own.
+    first = size.companies + 1 if SPECS[feed].names_its_codes else 1
+    return corporate_day(feed, day, seed, companies=size.companies, first=first, minutes=size.minutes)
 
 
 def corporate_day(
@@ -54,7 +61,7 @@ class _Writer:
         self._day = day
         self._seed = seed
         self._companies = companies
-        self._is_v2 = day.feed == "corporate-v2"
+        self._is_v2 = SPECS[day.feed].names_its_codes
         self._random = Random(f"corporate {day.date} {seed}")
         self._batcher = Batcher(day, _PER_BATCH)
 

@@ -13,6 +13,14 @@ FULL_DAY_MINUTES = 375
 USER = "SIMULATED"
 
 
+class Size(NamedTuple):
+    contracts: int = 2000
+    quotes: int = 50_000
+    securities: int = 50
+    companies: int = 6
+    minutes: int = FULL_DAY_MINUTES
+
+
 class Batch(NamedTuple):
     at: int
     """When it is sent, in UTC microseconds."""

@@ -8,13 +8,14 @@ from random import Random
 from typing import Any
 
 from nsebus.base.clock import MINUTE, SECOND, to_datetime
+from nsebus.base.settings import Feed
 from nsebus.codec.encoding import encode
 from nsebus.codec.naming import instrument_name
 from nsebus.feeds import fo
 from nsebus.simulator.days.batching import Batcher
 from nsebus.simulator.days.books import Book
 from nsebus.simulator.days.contracts import Contract, list_contracts, trade_weights
-from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, session_of
+from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, Size, session_of
 from nsebus.simulator.days.prices import Walk
 from nsebus.simulator.days.trading import TICK, Session, Traded, rupees
 
@@ -25,6 +26,10 @@ _WITHOUT_TRADE = 0.25
 _TRADES_PER_INTEREST = 25
 _QUOTES_PER_SPREAD = 100
 _MARKETS = [{"market_type": kind, "eligible": kind == "N", "open": True} for kind in "NOSA"]
+
+
+def make_day(_feed: Feed, day: date, seed: int, size: Size) -> Day:
+    return fo_day(day, seed, contracts=size.contracts, quotes=size.quotes, minutes=size.minutes)
 
 
 def fo_day(

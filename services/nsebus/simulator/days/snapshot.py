@@ -8,12 +8,13 @@ from random import Random
 from typing import Any
 
 from nsebus.base.clock import MINUTE, SECOND, to_datetime
+from nsebus.base.settings import Feed
 from nsebus.codec.encoding import encode, encode_snapshot
 from nsebus.feeds import snapshot
 from nsebus.feeds.files import folder_name
 from nsebus.feeds.indices import INDEX_NAMES, INDIA_VIX
 from nsebus.feeds.layout import Layout
-from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, File, session_of, weekday_from
+from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, File, Size, session_of, weekday_from
 from nsebus.simulator.days.prices import Walk
 from nsebus.simulator.days.securities import PRE_OPEN_MATCHES, PRE_OPEN_STARTS, CashMarket, Security
 from nsebus.simulator.days.trading import Candle, Traded, rupees
@@ -23,6 +24,10 @@ _INDEX_LEVELS = {0: 25_000_00, 1: 36_000_00, 4: 56_000_00, INDIA_VIX: 12_50}
 _VIX = snapshot.in_ten_thousandths(snapshot.INDEX)
 _AUCTION_FILES = {"C": "ca1", "G": "ca2"}
 _AUCTION_MINUTES = 3
+
+
+def make_day(_feed: Feed, day: date, seed: int, size: Size) -> Day:
+    return snapshot_day(day, seed, securities=size.securities, minutes=size.minutes)
 
 
 def snapshot_day(day: date, seed: int = 0, *, securities: int = 50, minutes: int = FULL_DAY_MINUTES) -> Day:

@@ -6,10 +6,11 @@ from random import Random
 from typing import Any
 
 from nsebus.base.clock import MINUTE, SECOND, to_datetime
+from nsebus.base.settings import Feed
 from nsebus.codec.encoding import encode_row
 from nsebus.feeds.files import CSV
 from nsebus.feeds.stockwise import MESSAGES
-from nsebus.simulator.days.day import FULL_DAY_MINUTES, USER, Day, File, session_of
+from nsebus.simulator.days.day import FULL_DAY_MINUTES, USER, Day, File, Size, session_of
 from nsebus.simulator.days.securities import PRE_OPEN_MATCHES, PRE_OPEN_STARTS, CashMarket, Security
 from nsebus.simulator.days.trading import Session, rupees
 
@@ -17,6 +18,10 @@ Row = tuple[str, Mapping[str, Any]]
 """A code, and the fields."""
 
 _NORMAL = {"market_type": "N"}
+
+
+def make_day(_feed: Feed, day: date, seed: int, size: Size) -> Day:
+    return stockwise_day(day, seed, securities=size.securities, minutes=size.minutes)
 
 
 def stockwise_day(day: date, seed: int = 0, *, securities: int = 20, minutes: int = FULL_DAY_MINUTES) -> Day:

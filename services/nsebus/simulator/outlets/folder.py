@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from contextlib import AsyncExitStack
 
 from nsebus.base.settings import Feed
+from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.days.day import Day, Event, File
-from nsebus.simulator.days.snapshot import ROOT
 from nsebus.simulator.faults import Fault, Step
 from nsebus.simulator.outlets.outlet import Outlet, Site
 
@@ -20,7 +20,9 @@ class Folder(Outlet):
     def __init__(self, site: Site, feed: Feed) -> None:
         super().__init__(site, feed)
         self.path = site.folder / "simulated-files" / feed
-        self.product_root = self.path / ROOT if feed == "snapshot" else self.path
+        self.product_root = (
+            self.path / SPECS[feed].files.root.lstrip("/") if SPECS[feed].is_files else self.path
+        )
 
     async def open(self, closing: AsyncExitStack) -> None:
         shutil.rmtree(self.path, ignore_errors=True)  # an earlier run's day

@@ -14,16 +14,11 @@ from nsebus.base.errors import SetupError
 from nsebus.base.ports import free_port
 from nsebus.base.settings import Feed
 from nsebus.codec.frames import framing_of
-from nsebus.feeds import corporate, corporate_v2, fo
+from nsebus.feeds import corporate_v2
+from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.days.corporate import V2_CODES
 from nsebus.simulator.days.day import Day, Event
 from nsebus.simulator.faults import DATA_FAULTS, Fault, Faults, Step
-
-_HEARTBEAT_CODES: dict[Feed, int] = {
-    "fo": fo.HEARTBEAT_CODE,
-    "corporate-v1": corporate.HEARTBEAT_CODE,
-    "corporate-v2": V2_CODES[corporate_v2.HEARTBEAT],
-}
 
 
 @dataclass(frozen=True)
@@ -112,13 +107,14 @@ class BatchOutlet(Outlet):
             self._is_silent = False
 
     async def _beat(self) -> None:
-        is_fo = self.feed == "fo"
-        numbers = itertools.repeat(0) if is_fo else itertools.count(1)
+        spec = SPECS[self.feed]
+        code = V2_CODES[corporate_v2.HEARTBEAT] if spec.names_its_codes else spec.batches.heartbeat_code
+        numbers = itertools.count(1) if spec.batches.numbers_heartbeats else itertools.repeat(0)
         while True:
             await asyncio.sleep(self.site.network.heartbeat_seconds)
             if not (self._has_sent or self._is_silent):
                 beat = self.framing.pack_message(
-                    _HEARTBEAT_CODES[self.feed], next(numbers), checked=not is_fo
+                    code, next(numbers), checked=code not in spec.batches.unchecked_codes
                 )
                 self.transmit(self.framing.pack_batch([beat], compress=False))
             self._has_sent = False

@@ -5,7 +5,8 @@ import re
 
 from nsebus.base.settings import Feed
 from nsebus.codec.frames import LITTLE_ENDIAN
-from nsebus.codec.session import PASSWORD_WIDTHS, Login, Positions, ReplyCode
+from nsebus.codec.session import Login, Positions, ReplyCode
+from nsebus.feeds.catalogue import SPECS
 from nsebus.feeds.corporate import STREAMS
 from nsebus.simulator.days.day import Batch
 
@@ -14,7 +15,7 @@ class Account:
     def __init__(self, feed: Feed, user: str, password: str) -> None:
         self.user = user
         self.password = password
-        self._allowed = re.compile(rf"[A-Za-z][A-Za-z0-9]{{5,{PASSWORD_WIDTHS[feed] - 1}}}")
+        self._allowed = re.compile(rf"[A-Za-z][A-Za-z0-9]{{5,{SPECS[feed].login.password_width - 1}}}")
 
     def log_in(self, login: Login) -> ReplyCode:
         if login.user != self.user or not hmac.compare_digest(

@@ -1,4 +1,4 @@
-"""A TCP server for FO or Corporate v1."""
+"""A TCP server for a feed that has a login."""
 
 import asyncio
 from contextlib import AsyncExitStack, suppress
@@ -8,7 +8,7 @@ from nsebus.base.settings import Feed
 from nsebus.codec import session
 from nsebus.codec.frames import MESSAGE_HEADER_SIZE, OVERHEAD, Message
 from nsebus.codec.session import Reply, ReplyCode
-from nsebus.feeds import corporate_v1, fo
+from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.credentials import password_in
 from nsebus.simulator.days.day import USER, Batch
 from nsebus.simulator.faults import Fault, Step
@@ -33,7 +33,7 @@ class TcpServer(BatchOutlet):
         self.account = Account(feed, USER, password_in(self.password_file))
         self.replies: list[ReplyCode] = []
         """Each answer to a login or a resend request so far."""
-        self._is_fo = feed == "fo"
+        self._login = SPECS[feed].login
         self._journal = Journal()
         self._connected: set[Client] = set()
         self._logged_in: set[Client] = set()
@@ -49,7 +49,7 @@ class TcpServer(BatchOutlet):
 
     async def begin_day(self, *, wait: bool) -> None:
         self._journal = Journal()
-        if wait and self._is_fo:  # it cannot send anything again
+        if wait and not self._login.resend_codes:
             await self._has_listener.wait()
 
     async def perform(self, step: Step) -> None:
@@ -78,7 +78,7 @@ class TcpServer(BatchOutlet):
                 client.write(batch)
 
     def _record(self, step: Step) -> None:
-        if not self._is_fo and isinstance(step.event, Batch):
+        if self._login.resend_codes and isinstance(step.event, Batch):
             self._journal.add(step.event)
 
     async def _await_return(self, had_listener: bool) -> None:
@@ -113,7 +113,7 @@ class TcpServer(BatchOutlet):
         """One whose length makes no sense is cut short, and so fails its checks."""
         header = await reader.readexactly(MESSAGE_HEADER_SIZE)
         code, length = (
-            int.from_bytes(header[at : at + 2], "big" if self._is_fo else "little") for at in (0, 2)
+            int.from_bytes(header[at : at + 2], SPECS[self.feed].batches.byte_order) for at in (0, 2)
         )
         rest = await reader.readexactly(length - MESSAGE_HEADER_SIZE) if OVERHEAD <= length < 256 else b""
         return Message(code, 0, header + rest)
@@ -122,10 +122,10 @@ class TcpServer(BatchOutlet):
         """Whether the connection stays open."""
         with suppress(DataError):
             if request.is_terminated and request.checksum_holds:
-                if request.code == (fo if self._is_fo else corporate_v1).LOGIN_REQUEST_CODE:
+                if request.code == self._login.request_code:
                     return self._log_in(session.read_login(self.feed, request), client)
-                if request.code == corporate_v1.RESEND_REQUEST_CODE and not self._is_fo:
-                    self._resend(session.read_resend(request), client)
+                if (resend := self._login.resend_codes) and request.code == resend[0]:
+                    self._resend(session.read_resend(request), client, reply_code=resend[1])
                     return True
         self._reply_to_login(client, ReplyCode.BAD_REQUEST)
         return False
@@ -141,17 +141,17 @@ class TcpServer(BatchOutlet):
             self.site.visited.set()
         return outcome in _ADMITTED
 
-    def _resend(self, positions: session.Positions, client: Client) -> None:
+    def _resend(self, positions: session.Positions, client: Client, reply_code: int) -> None:
         if client not in self._logged_in:
-            self._reply(client, corporate_v1.RESEND_REPLY_CODE, ReplyCode.NOT_CONNECTED)
+            self._reply(client, reply_code, ReplyCode.NOT_CONNECTED)
         elif not self._journal.has_reached(positions):
-            self._reply(client, corporate_v1.RESEND_REPLY_CODE, ReplyCode.BAD_SEQUENCE)
+            self._reply(client, reply_code, ReplyCode.BAD_SEQUENCE)
         else:
-            self._reply(client, corporate_v1.RESEND_REPLY_CODE, ReplyCode.RESENDING)
+            self._reply(client, reply_code, ReplyCode.RESENDING)
             client.write(b"".join(self._journal.after(positions)))
 
     def _reply_to_login(self, client: Client, outcome: ReplyCode) -> None:
-        self._reply(client, (fo if self._is_fo else corporate_v1).LOGIN_REPLY_CODE, outcome)
+        self._reply(client, self._login.reply_code, outcome)
 
     def _reply(self, client: Client, code: int, outcome: ReplyCode) -> None:
         self.replies.append(outcome)

@@ -10,8 +10,8 @@ from pathlib import Path, PureWindowsPath
 from nsebus.base.errors import SetupError
 from nsebus.base.files import replacing
 from nsebus.base.settings import Feed
-from nsebus.base.settings.source import FILE_FEEDS
 from nsebus.bus.raw import Raw
+from nsebus.feeds.catalogue import SPECS
 from nsebus.feeds.files import BHAVCOPY, CSV, MASTER, folder_name, parse_name
 from nsebus.transfer.replay.files import Assembler, WholeFile
 from nsebus.transfer.replay.history import Notice
@@ -21,7 +21,7 @@ _LONGEST_NAME = 255
 
 
 def write_raw(output: Path, feed: Feed, raws: Iterable[Raw], notice: Notice) -> None:
-    (_write_folder if feed in FILE_FEEDS else _write_capture)(output, raws, notice)
+    (_write_folder if SPECS[feed].is_files else _write_capture)(output, raws, notice)
 
 
 def _write_capture(output: Path, raws: Iterable[Raw], notice: Notice) -> None:

@@ -12,6 +12,7 @@ from nsebus.bus.reader.kept import describe_dates
 from nsebus.bus.reader.messages import Advance, selected
 from nsebus.bus.reader.plan import ReadPlan
 from nsebus.bus.reader.stream import TopicStream
+from nsebus.feeds.catalogue import SPECS
 from nsebus.transfer.export import raw, tables
 from nsebus.transfer.replay.history import Notice, feed_of, history
 from nsebus.transfer.spelling import mistyped_instrument
@@ -56,7 +57,8 @@ def export(plan: ReadPlan, output: Path, advance: Advance, notice: Notice) -> in
         if write is None:
             feed = feed_of(stream)
             # A Snapshot file is no use without a master. The other feeds' records name their instruments.
-            raws = history(plan, advance, notice, with_masters=feed == "snapshot")
+            spec = SPECS[feed]
+            raws = history(plan, advance, notice, with_masters=spec.is_files and spec.files.has_master)
             raw.write_raw(output, feed, counted(raws), notice)
         else:
             with replacing(output) as draft:

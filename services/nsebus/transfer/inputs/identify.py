@@ -1,7 +1,6 @@
 """Tells from a file's own bytes which feed, and which day, it is of."""
 
 import zlib
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date
@@ -14,11 +13,19 @@ from nsebus.base.settings import Feed, Source
 from nsebus.codec import snapshot_records
 from nsebus.codec.captures import is_sound
 from nsebus.codec.cells import Reading, read_cell
-from nsebus.codec.frames import BATCH_HEADER_SIZE, BIG_ENDIAN, FLAGS, LITTLE_ENDIAN, Framing, Message
+from nsebus.codec.frames import (
+    BATCH_HEADER_SIZE,
+    FLAGS,
+    Framing,
+    Message,
+    framing_of,
+)
 from nsebus.codec.gzip_files import GZIP_MAGIC
 from nsebus.codec.recognition import Recogniser
 from nsebus.codec.times import EPOCH_1980
-from nsebus.feeds import corporate_v1, corporate_v2, fo, snapshot
+from nsebus.feeds import snapshot
+from nsebus.feeds.catalogue import SPECS
+from nsebus.feeds.spec import FeedSpec
 from nsebus.transfer.inputs.captures import read_capture
 
 _BATCHES_TO_TELL_FEED = 20
@@ -34,10 +41,12 @@ def _messages(path: Path, framing: Framing, batches: int) -> Iterator[Message]:
 
 def capture_feeds(path: Path, expected: Feed) -> list[Feed]:
     """The feeds that a capture could be of; none if it holds no batch."""
-    for framing in (BIG_ENDIAN, LITTLE_ENDIAN) if expected == "fo" else (LITTLE_ENDIAN, BIG_ENDIAN):
-        messages = list(_messages(path, framing, _BATCHES_TO_TELL_FEED))
-        if messages:
-            return ["fo"] if framing is BIG_ENDIAN else _corporate_versions(messages)
+    specs = [spec for spec in (SPECS[expected], *SPECS.values()) if not spec.is_files]
+    for framing in dict.fromkeys(framing_of(spec.name) for spec in specs):
+        if messages := list(_messages(path, framing, _BATCHES_TO_TELL_FEED)):
+            alike = [spec for spec in SPECS.values() if spec in specs and framing_of(spec.name) is framing]
+            fitting = [spec for spec in alike if any(_fits(spec, message) for message in messages)]
+            return [spec.name for spec in fitting or alike]
     return []
 
 
@@ -52,25 +61,20 @@ def starts_as_batch(path: Path) -> bool:
     return start[:1] in b"\x00\x01" or (start[0] in FLAGS and 0 in start[3:BATCH_HEADER_SIZE])
 
 
-def _corporate_versions(messages: list[Message]) -> list[Feed]:
-    votes: Counter[Feed] = Counter()
-    for message in messages:
-        layout, size = corporate_v1.MESSAGES.get(message.code), len(message.data)
-        if size:
-            votes["corporate-v1"] += layout is not None and layout.size == size
-            votes["corporate-v2"] += bool(corporate_v2.names_of_size(size))
-    versions: list[Feed] = ["corporate-v1", "corporate-v2"]
-    return [version for version in versions if votes[version] or not votes.total()]
+def _fits(spec: FeedSpec, message: Message) -> bool:
+    own = spec.messages.get(spec.batches.label(message.code))
+    layouts = spec.messages.values() if spec.names_its_codes else [own] if own else []
+    return any(0 < layout.size == len(message.data) for layout in layouts)
 
 
 def capture_date(path: Path, source: Source) -> date | None:
     """Of FO's first time stamp. Corporate's stamps need not be of the day that they are sent on."""
-    if source.feed != "fo":
+    if source.spec.market is None:
         return None
-    recognise = Recogniser("fo", source)
-    for message in _messages(path, BIG_ENDIAN, _BATCHES_TO_TELL_DATE):
+    recognise = Recogniser(source.feed, source)
+    for message in _messages(path, framing_of(source.feed), _BATCHES_TO_TELL_DATE):
         layout = recognise(message).layout
-        if layout in (fo.QUOTE, fo.OPEN_INTEREST) and (source.checksum == "warn" or message.checksum_holds):
+        if layout and "ts_event" in layout.cells and (source.checksum == "warn" or message.checksum_holds):
             with suppress(ValueError):
                 cell = message.data[layout.span("ts_event")]
                 if moment := read_cell(layout.cells["ts_event"], cell, Reading(epoch_pivot=0)):

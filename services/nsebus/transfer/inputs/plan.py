@@ -11,7 +11,6 @@ from typing import NamedTuple
 from nsebus.base.clock import now, trade_date_at
 from nsebus.base.errors import DataError, SetupError
 from nsebus.base.settings import Source
-from nsebus.base.settings.source import FILE_FEEDS
 from nsebus.base.text import decode_document
 from nsebus.bus.raw import Raw, Receipt, file_records
 from nsebus.codec.frames import framing_of
@@ -20,11 +19,6 @@ from nsebus.codec.sheets import has_rows
 from nsebus.feeds.files import NUMBERED, parse_name
 from nsebus.transfer.inputs import identify
 from nsebus.transfer.inputs.captures import read_capture
-
-_EXPECTED_NAMES = {
-    "snapshot": "1.mkt.gz, 1.ind.gz, 1.ca1.gz, Securities.dat or CMBhavcopy_DDMMYYYY.txt",
-    "stockwise": "USER_DDMMYYYY_HHMMSS.csv",
-}
 
 
 class Input(NamedTuple):
@@ -46,7 +40,7 @@ class Plan:
         self.damaged = False
         """Whether reading met a cut gzip or pcap file, which leaves no bytes to make a dead letter of."""
         files = [file for path in paths for file in _files_in(path)]
-        self.inputs = self._plan_files(files) if source.feed in FILE_FEEDS else self._plan_captures(files)
+        self.inputs = self._plan_files(files) if source.spec.is_files else self._plan_captures(files)
 
     @property
     def size(self) -> int:
@@ -55,7 +49,7 @@ class Plan:
     def raws(self, advance: Callable[[int], None] = lambda _: None) -> Iterator[Raw]:
         feed, origin, today = self._source.feed, f"ingest-{uuid.uuid4().hex[:8]}", trade_date_at(now())
         for path, day in self.inputs:
-            if feed in FILE_FEEDS:
+            if self._source.spec.is_files:
                 name = path.name.encode(errors="replace").decode()
                 for raw in file_records(Receipt(feed, day or today, now(), origin), name, path.read_bytes()):
                     yield raw
@@ -90,14 +84,16 @@ class Plan:
         for file in files:
             name = parse_name(file.absolute())
             if name is None or name.feed != feed:
-                unknown = f"{file} is no {feed} file; their names are like {_EXPECTED_NAMES[feed]}"
+                unknown = (
+                    f"{file} is no {feed} file; their names are like {self._source.spec.files.example_names}"
+                )
                 complaints.append(self._wrong_feed(file) or unknown)
                 continue
             if file.stat().st_size > self._limit:
                 complaints.append(f"{file}: {too_large(self._limit)}")
                 self.damaged = True
                 continue
-            if feed == "stockwise" and not self._has_stockwise_rows(file):
+            if self._source.spec.files.content == "rows" and not self._has_stockwise_rows(file):
                 complaints.append(
                     self._wrong_feed(file) or f"{file} holds no Stock Wise row; check the file and --feed"
                 )

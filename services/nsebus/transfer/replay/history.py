@@ -14,9 +14,10 @@ from nsebus.bus.reader.plan import ReadPlan, make_plan
 from nsebus.bus.reader.selection import Selection
 from nsebus.bus.reader.stream import TopicStream
 from nsebus.bus.reading import read_ranges
+from nsebus.feeds.catalogue import SPECS
 from nsebus.feeds.files import MASTER, parse_name
 from nsebus.transfer.replay.files import Assembler
-from nsebus.transfer.replay.masters import fo_contracts, stockwise_securities
+from nsebus.transfer.replay.masters import masters_in
 
 Notice = Callable[[str], None]
 
@@ -33,18 +34,18 @@ def feed_of(stream: TopicStream) -> Feed:
 
 def history(plan: ReadPlan, advance: Advance, notice: Notice, *, with_masters: bool = True) -> Iterator[Raw]:
     """In the raw topic's order. A master comes just before the first record that needs it."""
-    feed = feed_of(plan.stream) if with_masters else None
-    if feed == "snapshot":
+    spec = SPECS[feed_of(plan.stream)] if with_masters else None
+    if spec and spec.is_files and spec.files.has_master:
         yield from _with_snapshot_masters(plan, advance, notice)
         return
     begun: set[date] = set()
     for raw in _raws(selected(plan, advance), notice):
-        if feed in ("fo", "stockwise") and raw.receipt.trade_date not in begun:
+        if spec and spec.market and raw.receipt.trade_date not in begun:
             begun.add(raw.receipt.trade_date)
             earlier = Selection(end=raw.offset, trade_date=raw.receipt.trade_date)
             passed_over = _raws(selected(make_plan(plan.stream, earlier)))
             limit = plan.stream.bus.settings.decoder.max_file_bytes
-            yield from fo_contracts(passed_over) if feed == "fo" else stockwise_securities(passed_over, limit)
+            yield from masters_in(spec, passed_over, limit)
         yield raw
 
 

@@ -7,34 +7,41 @@ from contextlib import suppress
 from nsebus.base.errors import DataError
 from nsebus.base.text import decode_document
 from nsebus.bus.raw import Raw, file_records
-from nsebus.codec.frames import BIG_ENDIAN
+from nsebus.codec.frames import framing_of
 from nsebus.codec.gzip_files import gunzip
-from nsebus.feeds import fo
+from nsebus.feeds.spec import FeedSpec
 from nsebus.transfer.replay.files import Assembler
 
-_CONTRACT = fo.code("FT")
-_MAY_HOLD_CONTRACT = re.compile(rb"(?:^|\r)FT")  # spares stepping through a morning of quotes
-_CONTRACTS_A_BATCH = 200
-_SECURITY_ROW = re.compile(r"^[ \"']*CT\b.*\n?", re.IGNORECASE | re.MULTILINE)
+_MESSAGES_A_BATCH = 200
 
 
-def fo_contracts(raws: Iterable[Raw]) -> Iterator[Raw]:
-    """Batches that hold only the FT messages."""
+def masters_in(spec: FeedSpec, raws: Iterable[Raw], limit: int) -> Iterator[Raw]:
+    """Batches or files that hold only the messages which list the day's instruments."""
+    if spec.market and (label := spec.market.master_code):
+        yield from _rows(label, raws, limit) if spec.is_files else _messages(spec, label, raws)
+
+
+def _messages(spec: FeedSpec, label: str, raws: Iterable[Raw]) -> Iterator[Raw]:
+    framing, code = framing_of(spec.name), spec.batches.code(label)
+    # A search for the code spares stepping through a morning of quotes.
+    may_hold_one = re.compile(rb"(?:^|\r)" + re.escape(code.to_bytes(2, spec.batches.byte_order))).search
     for raw in raws:
-        contracts = []
-        for batch in BIG_ENDIAN.split(raw.data)[0]:
+        found = []
+        for batch in framing.split(raw.data)[0]:
             with suppress(DataError):  # the damage is outside the range, so it is no dead letter here
-                if _MAY_HOLD_CONTRACT.search(BIG_ENDIAN.payload(batch)):
-                    for message in BIG_ENDIAN.messages(batch):
-                        if message.code == _CONTRACT:
-                            contracts.append(message.wire)
-        for start in range(0, len(contracts), _CONTRACTS_A_BATCH):
-            yield raw._replace(data=BIG_ENDIAN.pack_batch(contracts[start : start + _CONTRACTS_A_BATCH]))
+                if may_hold_one(framing.payload(batch)):
+                    for message in framing.messages(batch):
+                        if message.code == code:
+                            found.append(message.wire)
+        for start in range(0, len(found), _MESSAGES_A_BATCH):
+            yield raw._replace(data=framing.pack_batch(found[start : start + _MESSAGES_A_BATCH]))
 
 
-def stockwise_securities(raws: Iterable[Raw], limit: int) -> Iterator[Raw]:
-    """Files that hold only the CT rows."""
+def _rows(label: str, raws: Iterable[Raw], limit: int) -> Iterator[Raw]:
+    row = re.compile(
+        rf"^[ \"']*(?:{label}|{int.from_bytes(label.encode())})\b.*\n?", re.IGNORECASE | re.MULTILINE
+    )
     for file in filter(None, map(Assembler().add, raws)):
         with suppress(DataError):
-            if rows := _SECURITY_ROW.findall(decode_document(gunzip(file.content, limit))):
+            if rows := row.findall(decode_document(gunzip(file.content, limit))):
                 yield from file_records(file.receipt, file.name, "".join(rows).encode())
