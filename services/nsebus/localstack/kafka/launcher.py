@@ -27,7 +27,7 @@ _APPENDS = 10
 prove that the session has run out and been acted on, however slow the machine is."""
 _WAIT_SECONDS = 240
 # Kills its own process group when its input closes, so that the controller cannot outlive this process.
-_UNTIL_INPUT_CLOSES = ("/bin/sh", "-c", 'exec 3<&0; (read _ <&3; kill -KILL 0) & exec "$@"', "sh")
+_UNTIL_STDIN_ENDS = ("/bin/sh", "-c", 'exec 3<&0; (read _ <&3; kill -KILL 0) & exec "$@"', "sh")
 
 
 def main(data: Path, command: list[str]) -> None:
@@ -49,9 +49,7 @@ def _fence_old_registration(data: Path, command: list[str]) -> None:
 
     # The run is too short for Java's optimising compiler to pay.
     java = [command[0], "-XX:TieredStopAtLevel=1", *command[1:-1], str(alone)]
-    with subprocess.Popen(
-        [*_UNTIL_INPUT_CLOSES, *java], stdin=subprocess.PIPE, process_group=0
-    ) as controller:
+    with subprocess.Popen([*_UNTIL_STDIN_ENDS, *java], stdin=subprocess.PIPE, process_group=0) as controller:
         sizes, deadline = set[int](), time.monotonic() + _WAIT_SECONDS
         while len(sizes) <= _APPENDS:
             if controller.poll() is not None or time.monotonic() > deadline:
