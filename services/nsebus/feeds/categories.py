@@ -125,22 +125,29 @@ V2_INVESTORS = {
     "individual": (40, 41),
 }
 V2_NAMES = {number: name for table in V2_TABLES.values() for number, name in table.items()}
-_V2_OTHER_NAMES = {61: "Name of DR Holder (if available)"}
+V2_ANY_OTHER = (15, 22, 34, 67)
+"""A company lists categories of its own under these."""
+_V2_OTHER_NAMES = {61: "Name of DR Holder (if available)"} | dict.fromkeys(V2_ANY_OTHER, "Any Other")
+_MARKER = re.compile(r"^\(?(?:[a-z][0-9]?|[0-9]|[ivx]+)[.)] *", re.IGNORECASE)
+"""How a list numbers its items: `a)`, `(b)`, `(C1)`, `ii.`."""
 _NAME_LETTERS = 25
 """The field cuts a long name short. This much of one is enough to go by."""
 
 
-def v2_category(table: str, text: str, previous: int | None) -> int | None:
-    """The number, else the category so named. Of several, it is the next after the row before."""
+def v2_category(table: str, text: str, previous: int | None, name: str | None = None) -> int | None:
+    """A row's category: `text` as its number, else the category that `text` or the row's `name` spells.
+
+    Of several with one name, it is the next after `previous`, the category of the row before.
+    """
     numbers = list(V2_TABLES[table])
-    if text.isdecimal():
-        return int(text) if int(text) in numbers else None
+    if text.isdecimal() and int(text) in numbers:
+        return int(text)
     start = numbers.index(previous) + 1 if previous in numbers else 0
-    sent = _letters(text)
-    for number in numbers[start:] + numbers[:start]:
-        for name in map(_letters, (V2_NAMES[number], _V2_OTHER_NAMES.get(number, V2_NAMES[number]))):
-            if name == sent or (len(sent) >= _NAME_LETTERS and name.startswith(sent)):
-                return number
+    for sent in (_letters(_MARKER.sub("", each)) for each in (text, name or "")):
+        for number in numbers[start:] + numbers[:start]:
+            for known in map(_letters, (V2_NAMES[number], _V2_OTHER_NAMES.get(number, V2_NAMES[number]))):
+                if known == sent or (len(sent) >= _NAME_LETTERS and known.startswith(sent)):
+                    return number
     return None
 
 

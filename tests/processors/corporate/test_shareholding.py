@@ -2,7 +2,7 @@ from datetime import date, timedelta
 
 import pytest
 
-from nsebus.feeds.categories import v2_category
+from nsebus.feeds.categories import V2_NAMES, v2_category
 from nsebus.simulator.days.corporate import corporate_day
 from tests.processors.support import DAY, SIMULATED, Tape
 
@@ -138,6 +138,40 @@ def test_a_category_of_the_word_null_is_a_named_holder():
         "corporate.v2.public", symbol="A", as_on_date=JUNE, category="NULL", name="X", parent_id=26
     )
     assert [(each["name"], each["category"]) for each in only(tape)["holders"]] == [("X", "Mutual Funds")]
+
+
+@pytest.mark.parametrize(
+    ("category", "name"), [("a)", "{}"), ("(b)", "{}"), ("(c) {}", ""), ("(d)", "(d) {}"), ("1", "{}")]
+)
+def test_categories_written_as_letters_are_known_by_their_names(category, name):
+    tape = Tape()
+    for table, number, shares in v2_rows():
+        naming = {"name": number}
+        if known := V2_NAMES.get(number):
+            naming = {"category": category.format(known)[:50], "name": name.format(known)}
+        figures = {"shares": shares, "pct": shares / 10, "pledged_shares": 30 * (number == 6)}
+        tape.add(f"corporate.v2.{table}", symbol="ACME", as_on_date=SEPTEMBER, **naming, **figures)
+    ignored = dict.fromkeys(("known_at", "filing_known_at"))
+    assert only(tape) | ignored == only(send_v2(Tape(), v2_rows())) | ignored
+
+
+@pytest.mark.parametrize("parents", [(67, 67, 67, 67, 67), (67, 901, 901, 67, 67), (901, 901, 901, 902, 903)])
+def test_a_row_without_a_category_under_any_other_is_a_new_category(parents):
+    tape, filing = Tape(), {"symbol": "A", "as_on_date": JUNE, "shares": 5}
+    tape.add("corporate.v2.public", category="67", holders=253, **filing)
+    rows = [
+        {"name": "Trusts", "holders": 250},
+        {"name": "A TRUST", "holders": 1, "pan": "**********"},
+        {"name": "A FOREIGN TRUST", "holders": int(parents[2] != 67)},
+        {"name": "Foreign Nationals", "holders": 1},
+        {"name": "Clearing Members", "holders": 2},
+    ]
+    for row, parent in zip(rows, parents, strict=True):
+        tape.add("corporate.v2.public", parent_id=parent, **row, **filing)
+    assert [(each["name"], each["category"]) for each in only(tape)["holders"]] == [
+        ("A TRUST", "Trusts"),
+        ("A FOREIGN TRUST", "Trusts"),
+    ]
 
 
 def test_a_second_sending_supplies_the_row_that_opened_the_first():

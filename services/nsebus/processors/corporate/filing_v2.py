@@ -2,7 +2,15 @@
 
 from typing import NamedTuple
 
-from nsebus.feeds.categories import V2_GROUPS, V2_INVESTORS, V2_NAMES, V2_SUBTOTALS, V2_TABLES, v2_category
+from nsebus.feeds.categories import (
+    V2_ANY_OTHER,
+    V2_GROUPS,
+    V2_INVESTORS,
+    V2_NAMES,
+    V2_SUBTOTALS,
+    V2_TABLES,
+    v2_category,
+)
 from nsebus.processors.corporate.filing import Filing, holder, investor_shares, last_sending, mismatch
 from nsebus.processors.corporate.rows import Fields, Sent, order
 
@@ -53,7 +61,7 @@ def _standing(table: str, rows: list[Sent]) -> list[_Line]:
     lines, previous = [], None
     for row in rows:
         text = _category_text(row)
-        category = v2_category(table, text, previous) if text else None
+        category = v2_category(table, text, previous, row.fields["name"]) if text else None
         previous = category or previous
         lines.append(_Line(category, row))
     return lines[last_sending([line.category for line in lines], list(V2_TABLES[table])) :]
@@ -79,27 +87,43 @@ def _problems(tables: dict[str, list[_Line]], shares: dict[int, int]) -> list[st
             absent = ", ".join(_label(part) for part in parts if part not in shares)
             problems.append(f"{problem}; not sent: {absent}" if absent else problem)
     if problems:
-        unknown = [
-            _category_text(line.row) for lines in tables.values() for line in lines if not line.category
-        ]
-        problems += [f"the category {text!r} is unknown" for text in filter(None, unknown)]
+        for category, row in (line for lines in tables.values() for line in lines):
+            if not category and (text := _category_text(row)):
+                named = f" ({name})" if (name := row.fields["name"]) else ""
+                problems.append(f"the category {text!r}{named} is unknown")
     return problems
 
 
 def _holders(table: str, lines: list[_Line]) -> list[Fields]:
     holders, above = [], None
+    own: Fields | None = None  # the category of the company's own that the rows now fall under
     for category, row in lines:
-        above = category or above
-        if not _category_text(row):
-            parent = row.fields["parent_id"] if row.fields["parent_id"] in V2_TABLES[table] else above
-            holders.append(
-                holder(row.fields["name"], V2_GROUPS[table][0], V2_NAMES.get(parent or 0), row.fields)
-            )
+        fields = row.fields
+        if _category_text(row):
+            above, own = category, None
+            continue
+        parent = fields["parent_id"] if fields["parent_id"] in V2_TABLES[table] else above
+        if parent in V2_ANY_OTHER and not _is_named_holder(fields, own, table):
+            own = fields
+            continue
+        under = own["name"] if own and parent in V2_ANY_OTHER else V2_NAMES.get(parent or 0)
+        holders.append(holder(fields["name"], V2_GROUPS[table][0], under, fields))
     return holders
 
 
+def _is_named_holder(row: Fields, own: Fields | None, table: str) -> bool:
+    """Under "Any Other", a row with no category is a new category, unless it shows itself a holder."""
+    if row["pan"]:
+        return True
+    if own is None or row["holders"] > 1:
+        return False
+    annexure = (0, *V2_TABLES[table])
+    points_to_own = row["parent_id"] not in annexure and own["parent_id"] in (row["parent_id"], *annexure)
+    return points_to_own or bool(own["holders"] and row["shares"] and not row["holders"])
+
+
 def _category_text(row: Sent) -> str | None:
-    """None for a named holder. The specification says NULL, which may be meant to the letter."""
+    """None for a named holder, or a company's own category. NULL may be sent as that word."""
     text: str | None = row.fields["category"]
     return None if text == "NULL" else text
 
