@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 
 from nsebus.base.errors import DataError
 from nsebus.codec.frames import BATCH_HEADER_SIZE, COMPRESSED_FLAGS, FLAGS, OVERHEAD, Framing
 
 _LONGEST_BATCH = BATCH_HEADER_SIZE + 0xFFFF
 _LZO_END, _MESSAGE_END = b"\x11\0\0", b"\r"
+_ENDS_TRIED = 64
 _FLAG = re.compile(b"[" + FLAGS + b"]")
 
 
@@ -15,13 +17,11 @@ def is_sound(framing: Framing, stream: bytes, start: int = 0) -> bool:
     """Whether a batch starts here whose messages add up to its own count."""
     try:
         size = framing.batch_size(stream, start)
-        if size is None or size < BATCH_HEADER_SIZE + OVERHEAD or start + size > len(stream):
-            return False
-        batch = stream[start : start + size]
-        ends = [message.is_terminated for message in framing.messages(batch)]
     except DataError:
         return False
-    return bool(ends) and all(ends) and len(ends) == framing.message_count(batch)
+    if size is None or size < BATCH_HEADER_SIZE + OVERHEAD or start + size > len(stream):
+        return False
+    return framing.adds_up(stream[start : start + size])
 
 
 def find_sound(framing: Framing, stream: bytes, start: int, stop: int) -> int | None:
@@ -67,7 +67,22 @@ class Splitter:
         if not is_final and len(stream) - start < 3 * _LONGEST_BATCH:
             return None
         stop = min(start + _LONGEST_BATCH, len(stream))
-        return find_sound(self._framing, stream, start + 1, stop) or stop
+        return (
+            self._end_of_datagram(stream, start, end)
+            or find_sound(self._framing, stream, start + 1, stop)
+            or stop
+        )
+
+    def _end_of_datagram(self, stream: bytes, start: int, stated_end: int | None) -> int | None:
+        """For datagrams saved end to end, whose sizes count the header or are those before compression."""
+        if stated_end is None:
+            return None
+        ends = [stated_end - BATCH_HEADER_SIZE]
+        if stream[start] in COMPRESSED_FLAGS:
+            marks = re.compile(_LZO_END).finditer(stream, start, start + _LONGEST_BATCH)
+            ends += (mark.end() for mark in islice(marks, _ENDS_TRIED))
+        pieces = (stream[start:end] for end in ends)
+        return next((start + len(each) for each in pieces if self._framing.resized(each) is not each), None)
 
     def _end_of_batch(self, stream: bytes, start: int) -> int | None:
         try:

@@ -3,6 +3,7 @@
 import binascii
 import struct
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import lzo
@@ -83,6 +84,27 @@ class Framing:
 
     def message_count(self, batch: bytes) -> int:
         return int(self._batch.unpack_from(batch)[2])
+
+    def resized(self, datagram: bytes) -> bytes:
+        """A datagram that is one whole batch, with its size set by its own end. Anything else is unchanged.
+
+        Corporate's tables give the size as that before compression, and it may count the header.
+        """
+        size = len(datagram) - BATCH_HEADER_SIZE
+        if 0 < size <= 0xFFFF:
+            flag, stated, count = self._batch.unpack_from(datagram)
+            if stated != size and self.adds_up(
+                batch := self._batch.pack(flag, size, count) + datagram[-size:]
+            ):
+                return batch
+        return datagram
+
+    def adds_up(self, batch: bytes) -> bool:
+        """Whether a batch is whole messages, as many as its header says."""
+        with suppress(DataError):
+            ends = [message.is_terminated for message in self.messages(batch)]
+            return bool(ends) and all(ends) and len(ends) == self.message_count(batch)
+        return False
 
     def split(self, stream: bytes) -> tuple[list[bytes], bytes]:
         """The whole batches at the start of a stream, and the rest: part of one, or bytes with no flag."""

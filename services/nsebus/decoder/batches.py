@@ -33,6 +33,7 @@ class BatchDecoder:
         }
 
     def decode(self, day: Day, origin: str, data: bytes) -> None:
+        data = self._framing.resized(data)
         while True:  # a datagram may hold more than one batch
             size = len(data)
             try:

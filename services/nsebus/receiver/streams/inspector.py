@@ -30,13 +30,12 @@ class MarketInspector:
     def __init__(self, status: ReceiverStatus) -> None:
         self._status = status
         self._spec = status.source.spec
+        self._heartbeat = {self._spec.batches.heartbeat_code}
         self._unopened: bytes | None = None
 
     def inspect(self, frames: Sequence[bytes], at: int) -> Inspection:
         for frame in reversed(frames):
-            if len(frame) > _LONGEST_HEARTBEAT or _codes(self._spec, frame) != {
-                self._spec.batches.heartbeat_code
-            }:
+            if len(frame) > _LONGEST_HEARTBEAT or _codes(self._spec, frame) != self._heartbeat:
                 self._status.last_data, self._unopened = at, frame
                 break
             self._status.last_heartbeat = at
@@ -68,7 +67,7 @@ class CorporateInspector:
     def inspect(self, frames: Sequence[bytes], at: int) -> Inspection:
         intact, damaged = [], False
         for frame in frames:
-            batches, rest = self._framing.split(frame)  # a datagram may hold several
+            batches, rest = self._framing.split(self._framing.resized(frame))  # a datagram may hold several
             damaged |= bool(rest)
             for batch in batches:
                 try:
@@ -102,8 +101,8 @@ def inspector_for(status: ReceiverStatus) -> MarketInspector | CorporateInspecto
 
 
 def _codes(spec: FeedSpec, batch: bytes) -> set[int]:
-    codes = set()
+    codes, framing = set(), framing_of(spec.name)
     with suppress(DataError):
-        for message in framing_of(spec.name).messages(batch):
+        for message in framing.messages(framing.resized(batch)):
             codes.add(message.code)
     return codes

@@ -68,7 +68,7 @@ class Resender:
 
     def _answered(self, message: Message, at: int) -> None:
         try:
-            reply = read_reply("corporate-v1", message)
+            reply = read_reply(self._recorder.source.feed, message)
         except DataError:
             return  # the request times out, and is made again
         outcome = reply.outcome

@@ -69,7 +69,11 @@ class _Conversation:
         self.waiting.append(payload)
         self.waiting_bytes += len(payload.data)
         if not self.is_feed:
-            seen = b"".join(held.data for held in self.waiting) if payload.is_stream else payload.data
+            seen = (
+                b"".join(held.data for held in self.waiting)
+                if payload.is_stream
+                else framing.resized(payload.data)
+            )
             self.is_feed = find_sound(framing, seen, 0, len(seen) if payload.is_stream else 1) is not None
         while self.is_feed and self.waiting:
             yield from self._batches(self.waiting.pop(0))

@@ -35,7 +35,7 @@ _BATCHES_TO_TELL_DATE = 50_000  # FO's master has no time stamps, and comes firs
 def _messages(path: Path, framing: Framing, batches: int) -> Iterator[Message]:
     with suppress(DataError):
         for _, batch in islice(read_capture(path, framing), batches):
-            if is_sound(framing, batch):
+            if is_sound(framing, batch := framing.resized(batch)):
                 yield from framing.messages(batch)
 
 
