@@ -10,7 +10,7 @@ import pytest
 from nsebus.base.clock import DAY as DAY_MICROS
 from nsebus.base.settings import Settings
 from nsebus.bus.checkpoints import Checkpoint, Position
-from nsebus.bus.raw import Raw
+from nsebus.bus.raw import Raw, unpack_receipt
 from nsebus.bus.schema_ids import Schemas
 from nsebus.decoder.core import Core
 from nsebus.decoder.lane import Lane
@@ -191,3 +191,45 @@ def test_a_master_that_was_only_packed_again_is_counted_as_a_repeat():
     [first] = master("TCS")
     decoded = Decoded([first, *file("Securities.dat", gzip.compress(first.data))])
     assert len(decoded.records) == decoded.tally["set aside", "repeat"] == 1
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize(
+    ("in_header", "source", "expected"),
+    [
+        (None, {}, None),
+        (300, {}, 300),
+        (300, {"file_interval_seconds": 30}, 30),
+        (None, {"root": "/CM02"}, 120),
+    ],
+)
+def test_the_file_interval_is_the_settings_else_the_headers(in_header, source, expected, compiled):
+    index = record(8, struct.pack("<I10i", 0, *[0] * 10))
+    raws = [*master("TCS"), *file("1.mkt", mkt()), *file("1.ind", index)]
+    headers = [raw.receipt._replace(file_interval=in_header).pack() for raw in raws]
+    raws = [raw._replace(receipt=unpack_receipt(header)) for raw, header in zip(raws, headers, strict=True)]
+    decoded = Decoded(raws, {"decoder": {"compiled": compiled}}, **source)
+    assert decoded.of("snapshot.quote", "instrument", "file_interval") == [("TCS-EQ", expected)]
+    assert decoded.of("snapshot.index", "instrument", "file_interval") == [("NIFTY 50", expected)]
+
+
+def security(symbol):
+    return record(7, struct.pack("<I10s2s95x", 7, symbol.encode(), b"EQ"))
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize(
+    ("copies", "expected"),
+    [
+        ([security("A") + security("XNSETEST") + security("B")], [2, 2]),
+        ([security("A") + security("B")[:50]], [None]),
+        ([security("A") + security("") + security("B")], [None, None]),
+        ([security("A") + security("B")[:50], security("A") + security("B") + security("C")], [None, 2, 2]),
+        ([security("") + security("B")[:50], security("") + security("B")], [None]),
+    ],
+    ids=["whole", "cut", "a dead letter", "completed later", "a dead letter, and completed later"],
+)
+def test_only_a_whole_master_says_how_many_rows_it_has(copies, expected, compiled):
+    raws = [raw for content in copies for raw in file("Securities.dat", content)]
+    decoded = Decoded(raws, {"decoder": {"compiled": compiled}})
+    assert decoded.of("snapshot.security", "master_rows") == expected

@@ -17,6 +17,7 @@ HEADER = "nsebus"
 VERSION = 1
 CHUNK_BYTES = 512 << 10
 _LATEST_MICROS = 10**17
+_LONGEST_INTERVAL = 86_400
 
 
 class Chunk(NamedTuple):
@@ -54,6 +55,8 @@ class Receipt(NamedTuple):
     chunk: Chunk | None = None
     action: Action | None = None
     """Set on a marker."""
+    file_interval: int | None = None
+    """Seconds between files, where a file's folder gives that."""
 
     def pack(self) -> bytes:
         fields: dict[str, Any] = {
@@ -67,6 +70,8 @@ class Receipt(NamedTuple):
             fields["file"] = dict(zip(("name", "digest", "index", "count"), self.chunk, strict=True))
         if self.action:
             fields["action"] = self.action
+        if self.file_interval:
+            fields["file_interval"] = self.file_interval
         return json.dumps(fields, separators=(",", ":")).encode()
 
 
@@ -87,9 +92,12 @@ def unpack_receipt(header: bytes) -> Receipt:
             chunk = Chunk(str(file["name"]), str(file["digest"]), int(file["index"]), int(file["count"]))
         day, ts_recv = date.fromisoformat(fields["trade_date"]), int(fields["ts_recv"])
         in_range = 0 <= ts_recv < _LATEST_MICROS and (chunk is None or 0 <= chunk.position < chunk.total)
-        if fields["feed"] in FEEDS and in_range:
+        interval = int(fields.get("file_interval") or 0)
+        if fields["feed"] in FEEDS and in_range and 0 <= interval <= _LONGEST_INTERVAL:
             action = Action(fields["action"]) if "action" in fields else None
-            return Receipt(fields["feed"], day, ts_recv, str(fields["origin"]), chunk, action=action)
+            return Receipt(
+                fields["feed"], day, ts_recv, str(fields["origin"]), chunk, action, interval or None
+            )
     except (ValueError, KeyError, TypeError, OverflowError):
         pass
     raise DataError(

@@ -16,6 +16,8 @@ class Program:
         stamp_cell: int,
         fewest_cells: int,
     ) -> None: ...
+    def give_file_cell(self, cell: bytes) -> None:
+        """Sets a Snapshot record's last cell, which is the same throughout a file."""
 
 class Transcoder:
     named_shard: int

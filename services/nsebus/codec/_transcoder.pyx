@@ -39,28 +39,36 @@ cdef class Program:
     """One layout, as a table."""
 
     cdef public int64_t published
+    cdef bytes file_cell
     cdef str topic
     cdef bytes frame
     cdef list kept_alive
     cdef Step steps[MAX_STEPS]
     cdef int widths[MAX_STEPS]
-    cdef int step_count, cell_count, fewest_cells, size, name_cell, token_cell, stamp_cell
+    cdef int step_count, cell_count, fewest_cells, size, name_cell, token_cell, stamp_cell, last_cell, name_cells
     cdef Naming naming
 
     def __init__(
         self, str topic, bytes frame, widths, list steps, naming, name_cell, token_cell, stamp_cell, fewest_cells
     ):
-        self.topic, self.frame, self.kept_alive = topic, frame, steps
+        self.topic, self.frame, self.kept_alive, self.file_cell = topic, frame, steps, b""
+        self.last_cell = max([step[1] for step in steps], default=0)
+        self.name_cells = 0 if token_cell < 0 else 1 if naming == "INDEX" else 2  # those that `give` fills
         self.step_count, self.cell_count, self.size = len(steps), len(widths), sum(widths)
         self.naming, self.name_cell = <Naming><int>NAMINGS.index(naming), name_cell
         self.token_cell, self.stamp_cell, self.fewest_cells = token_cell, stamp_cell, fewest_cells
         longest_argument = max(len(step[4]) for step in [*steps, (0, 0, 0, 0, frame)])
-        if max(len(steps), len(widths) + 2) > MAX_STEPS or self.size > MAX_INPUT or longest_argument > MAX_ARGUMENT:
+        if max(len(steps), len(widths) + 3) > MAX_STEPS or self.size > MAX_INPUT or longest_argument > MAX_ARGUMENT:
             raise ValueError(f"{topic} is too large for the transcoder")
         for at, width in enumerate(widths):
             self.widths[at] = width
         for at, (kind, cell, nullable, guard, argument) in enumerate(steps):
             self.steps[at] = Step(<Kind><int>KINDS.index(kind), cell, nullable, guard, cell_of(argument))
+
+    def give_file_cell(self, bytes cell not None):
+        if len(cell) > MAX_ARGUMENT:
+            raise ValueError("too long a cell")
+        self.file_cell = cell
 
 
 cdef class Transcoder:
@@ -153,6 +161,8 @@ cdef class Transcoder:
                 if name is None or len(name) > MAX_ARGUMENT:
                     break
                 self.give(program, cell_of(name))
+            if program.last_cell >= program.cell_count + program.name_cells:
+                self.cells[program.last_cell] = cell_of(program.file_cell)
             if not self.emit(program, token):
                 break
             start += length

@@ -48,6 +48,10 @@ class Outlet:
         self._numbering: dict[str, Any] = {}
         self.own(frozenset(range(settings.partitions)))
 
+    def scratch(self) -> "Outlet":
+        """A twin that owns every shard, for a trial whose outputs go nowhere."""
+        return Outlet(self._settings, self._name, self._source, self._schemas)
+
     def own(self, shards: Set[int]) -> None:
         self._shards = shards
         self.transcoder.own(shards)

@@ -1,7 +1,7 @@
 """Decodes Snapshot files."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, cached_property
 
 from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Source
@@ -20,7 +20,7 @@ from nsebus.decoder.state import Day
 from nsebus.feeds import snapshot
 from nsebus.feeds.files import BHAVCOPY, MASTER, FileName
 from nsebus.feeds.indices import INDEX_NAMES, INDIA_VIX
-from nsebus.feeds.layout import Layout, Naming
+from nsebus.feeds.layout import Layout, Naming, Origin
 
 # India VIX has a scale of its own; None makes the transcoder leave it to the plain path.
 _INDICES = {token: None if token == INDIA_VIX else name.encode() for token, name in INDEX_NAMES.items()}
@@ -37,6 +37,7 @@ class SnapshotDecoder:
     def __init__(self, source: Source, outlet: Outlet, masters: Masters, *, compiled: bool) -> None:
         self._source, self._outlet, self._masters, self._compiled = source, outlet, masters, compiled
         self._programs: dict[tuple[str, bool], dict[int, Program]] = {}
+        self._file_cells: dict[str, bytes] = {}
         self._bhavcopy = {0: outlet.compile(BHAVCOPY, snapshot.EOD)} if compiled else {}
 
     def decode(self, day: Day, receipt: Receipt, name: FileName, file: File, data: bytes) -> Iterator[None]:
@@ -61,10 +62,39 @@ class SnapshotDecoder:
         if name.kind != MASTER:
             start = max(start, _after_cut_copies(day, name, data, is_whole=end == len(data)))
         names = {} if name.kind == MASTER else self._masters.names_for(receipt)
+        is_whole_master = name.kind == MASTER and end == len(data)
+        self._describe_file(
+            interval=self._source.stated_file_interval or receipt.file_interval,
+            master_rows=self._trial._count_master(receipt, data, start) if is_whole_master else None,
+        )
         yield from self._decode_records(name.kind, file.name, data, start, end, names)
         if end < len(data):
             cut_off = DataError(Reason.TRUNCATED, f"the file holds no whole record from byte {end} on")
             outlet.dead_letter(cut_off, data[end:], file=file.name)
+
+    def _describe_file(self, interval: int | None, master_rows: int | None) -> None:
+        """Sets the fields that are the same in all of a file's records."""
+        values = {snapshot.QUOTE: interval, snapshot.INDEX: interval, snapshot.SECURITY: master_rows}
+        self._file_cells = {layout.topic: b"%d" % value for layout, value in values.items() if value}
+
+    @cached_property
+    def _trial(self) -> "SnapshotDecoder":
+        return SnapshotDecoder(self._source, self._outlet.scratch(), self._masters, compiled=self._compiled)
+
+    def _count_master(self, receipt: Receipt, data: bytes, start: int) -> int | None:
+        """How many records the master gives from `start` on, or None if any of it is a dead letter.
+
+        This is a trial of all shards' records, since a worker otherwise parses only its own.
+        """
+        self._outlet.begin(receipt, 0)
+        self._outlet.number(None)
+        has_dead_letter = False
+        for first, stop in ((0, start), (start, len(data))):
+            for _ in self._decode_records(MASTER, "", data, first, stop, {}):
+                self._outlet.outputs.clear()
+            tally = self._outlet.take_tally()
+            has_dead_letter |= any(outcome == "dead letter" for outcome, _ in tally)
+        return None if has_dead_letter else tally["published", MASTER]
 
     def _admit(self, day: Day, name: FileName, size: int, whole_size: int) -> bool:
         """False for a number that was seen. A cut file leaves it missing; an empty one may yet be written."""
@@ -88,6 +118,8 @@ class SnapshotDecoder:
     ) -> Iterator[None]:
         open_first = kind != MASTER and snapshot_records.is_open_first(data, _layouts(kind, False))
         programs = self._programs_for(kind, open_first)
+        for (transcode, length), layout in _layouts(kind, open_first).items() if programs else ():
+            programs[transcode << 16 | length].give_file_cell(self._file_cells.get(layout.topic, b""))
         while start < end:
             stop = min(start + SLICE_BYTES, end)
             while (
@@ -131,7 +163,8 @@ class SnapshotDecoder:
             layout = _vix_layout(layout) if token == INDIA_VIX else layout
         else:
             name = names.get(token, b"")
-            given = [name[:10], name[10:]]
+            given = [name[:10], name[10:]] if layout.cells["symbol"].origin is Origin.GIVEN else []
+        given.append(self._file_cells.get(layout.topic, b""))
         self._outlet.publish(kind, layout, [*cut(layout, record), *given])
 
     def _decode_line(self, line: str, _start: int) -> None:

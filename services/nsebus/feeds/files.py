@@ -6,7 +6,7 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 from nsebus.feeds.catalogue import SPECS, Feed
-from nsebus.feeds.snapshot import NUMBERED
+from nsebus.feeds.snapshot import INTERVAL_BY_FOLDER, NUMBERED
 from nsebus.feeds.spec import BHAVCOPY, CSV, MASTER
 
 __all__ = [
@@ -41,6 +41,8 @@ class FileName(NamedTuple):
     number: int = 0
     """A snapshot file's number, or a Stock Wise file's time as HHMMSS."""
     day: date | None = None
+    interval: int | None = None
+    """Seconds between files, if a folder such as CM05 above a Snapshot file gives that."""
 
     @property
     def order(self) -> tuple[bool, bool, int, int]:
@@ -60,8 +62,13 @@ def parse_name(path: PurePath | str) -> FileName | None:
         if found := pattern.fullmatch(name):
             part = found.groupdict().get
             own_day = _date(part("year"), part("month") or 0, part("day") or 0)
-            return FileName(feed, kind, int(part("number") or 0), own_day or day)
+            interval = _folder_interval(path) if SPECS[feed].files.content == "records" else None
+            return FileName(feed, kind, int(part("number") or 0), own_day or day, interval)
     return None
+
+
+def _folder_interval(path: PurePath) -> int | None:
+    return next(filter(None, (INTERVAL_BY_FOLDER.get(folder.name.upper()) for folder in path.parents)), None)
 
 
 def folder_name(day: date) -> str:

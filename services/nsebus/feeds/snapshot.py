@@ -40,6 +40,18 @@ _FROM_MASTER = (
     Field("symbol", Kind.CODE, 0, "NSE's symbol; null if the master lacks the token", Origin.GIVEN),
     Field("series", Kind.CODE, 0, f.SERIES.doc, Origin.GIVEN),
 )
+FILE_INTERVAL = Field(
+    "file_interval", Kind.COUNT, 0, "Seconds between files, if a setting or folder gives it", Origin.GIVEN
+)
+MASTER_ROWS = Field(
+    "master_rows",
+    Kind.COUNT,
+    0,
+    "If the master came whole, how many records have this `raw_offset`, in all partitions; else null",
+    Origin.GIVEN,
+)
+INTERVAL_BY_FOLDER = {"CM01": 60, "CM02": 120, "CM05": 300, "CM30": 60}
+"""Seconds between files, by the product's folder on NSE's server. CM30 is the delayed product."""
 INTERVAL = {
     "interval_high": "Highest in the file's interval",
     "interval_low": "Lowest in the file's interval",
@@ -67,6 +79,7 @@ QUOTE = Layout(
         replace(_paise("indicative_close_price"), optional=True),
         *_FROM_MASTER,
         f.PRE_OPEN,
+        FILE_INTERVAL,
     ),
     Naming.SECURITY,
 )
@@ -83,6 +96,7 @@ INDEX = Layout(
         *(_points(name, doc) for name, doc in INTERVAL.items()),
         replace(_points("indicative_close_value", "The likely close"), optional=True),
         Field("symbol", Kind.TEXT, 0, "The index's name; null if it is newer than the list", Origin.GIVEN),
+        FILE_INTERVAL,
     ),
     Naming.INDEX,
 )
@@ -132,6 +146,7 @@ SECURITY = Layout(
         *map(_date, ("book_closure_start", "book_closure_end")),
         replace(price("low_price_range", width=0), kind=Kind.BAND_LOW, reads="credit_rating"),
         replace(price("high_price_range", width=0), kind=Kind.BAND_HIGH, reads="credit_rating"),
+        MASTER_ROWS,
     ),
     Naming.SECURITY,
 )

@@ -46,10 +46,10 @@ class Recorder:
         self._received_bytes.inc(sum(map(len, frames)))
         return has_room
 
-    def take_file(self, name: str, day: date | None, content: bytes) -> None:
+    def take_file(self, name: str, day: date, content: bytes, interval: int | None) -> None:
         at = self.status.last_data = self.clock()
         self._received.inc()
         self._received_bytes.inc(len(content))
-        receipt = Receipt(self.source.feed, day or trade_date_at(at), at, self.status.origin)
+        receipt = Receipt(self.source.feed, day, at, self.status.origin, file_interval=interval)
         for raw in file_records(receipt, name, content):
             self.spool.append(Entry(raw.receipt.pack(), [raw.data]))

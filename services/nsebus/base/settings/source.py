@@ -10,6 +10,7 @@ from nsebus.base.settings.section import Address, Hours, Section, WithPassword
 from nsebus.feeds.catalogue import FEEDS as FEEDS
 from nsebus.feeds.catalogue import SPECS
 from nsebus.feeds.catalogue import Feed as Feed
+from nsebus.feeds.snapshot import INTERVAL_BY_FOLDER
 from nsebus.feeds.spec import FeedSpec
 from nsebus.feeds.spec import Transport as Transport
 
@@ -30,7 +31,6 @@ V2Message = Literal[
 ]
 
 FILE_FEEDS = tuple(name for name, spec in SPECS.items() if spec.is_files)
-_ROOT_INTERVALS = {"CM02": 120, "CM05": 300}
 _ROOT_DELAYS = {"CM30": 900}
 
 
@@ -93,7 +93,7 @@ class Source(Server, WithPassword):
     extended_hours: Hours = Hours(open=time(9), close=time(23, 55))
     """FO: the hours of contracts in the extended market."""
     file_interval_seconds: PositiveInt | None = None
-    """File products: the time between files. The default is 60, or what Snapshot's `root` implies."""
+    """File products: the time between files. The default is what a folder such as `CM05` implies, or 60."""
 
     checksum: Literal["reject", "warn"] = "reject"
     """`warn` counts a wrong checksum and decodes the message anyway."""
@@ -142,7 +142,12 @@ class Source(Server, WithPassword):
     @property
     def file_interval(self) -> int:
         """Seconds between files."""
-        return self.file_interval_seconds or _ROOT_INTERVALS.get(self._product_root, 60)
+        return self.stated_file_interval or 60
+
+    @property
+    def stated_file_interval(self) -> int | None:
+        """Seconds between files, if these settings give that."""
+        return self.file_interval_seconds or INTERVAL_BY_FOLDER.get(self._product_root)
 
     @property
     def longest_silence(self) -> float:

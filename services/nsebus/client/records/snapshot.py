@@ -70,6 +70,8 @@ class Security(NamedTuple):
     """Lowest price allowed for an order (rupees)."""
     high_price_range: Decimal | None
     """Highest price allowed for an order (rupees)."""
+    master_rows: int | None
+    """If the master came whole, how many records have this `raw_offset`, in all partitions; else null."""
 
 
 class Quote(NamedTuple):
@@ -135,6 +137,8 @@ class Quote(NamedTuple):
     """The series, such as EQ."""
     pre_open: bool
     """Whether it is from the pre-open session."""
+    file_interval: int | None
+    """Seconds between files, if a setting or folder gives it."""
 
 
 class Index(NamedTuple):
@@ -182,6 +186,8 @@ class Index(NamedTuple):
     """The likely close (index points)."""
     symbol: str | None
     """The index's name; null if it is newer than the list."""
+    file_interval: int | None
+    """Seconds between files, if a setting or folder gives it."""
 
 
 class Auction(NamedTuple):

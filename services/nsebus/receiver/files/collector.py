@@ -85,6 +85,7 @@ class Collector:
             log.warning("publishing a file that was left unfinished", file=path)
         elif self._ledger.has(file):
             log.warning("a file grew after it was published; raise settle_seconds", file=path)
-        self._recorder.take_file(file.base_name, file.name.day, fetched.content)
+        today = trade_date_at(self._recorder.clock())
+        self._recorder.take_file(file.base_name, file.name.day or today, fetched.content, file.name.interval)
         self._ledger.add(file, fetched)
         log.debug("published", file=path)

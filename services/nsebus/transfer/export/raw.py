@@ -13,10 +13,13 @@ from nsebus.base.settings import Feed
 from nsebus.bus.raw import Raw
 from nsebus.feeds.catalogue import SPECS
 from nsebus.feeds.files import BHAVCOPY, CSV, MASTER, folder_name, parse_name
+from nsebus.feeds.snapshot import INTERVAL_BY_FOLDER
 from nsebus.transfer.replay.files import Assembler, WholeFile
 from nsebus.transfer.replay.history import Notice
 
 _TOP_FOLDERS = {MASTER: "SECURITY", BHAVCOPY: "BHAVCOPY", CSV: ""}
+# `ingest` learns the file interval from this folder. One minute is the default, and needs none.
+_PRODUCT_FOLDERS = {seconds: folder for folder, seconds in INTERVAL_BY_FOLDER.items() if seconds != 60}
 _LONGEST_NAME = 255
 
 
@@ -64,7 +67,8 @@ def _place_of(file: WholeFile) -> Path | None:
     known = parse_name(name)
     if known is None or not name.isprintable() or len(name.encode()) > _LONGEST_NAME:
         return None
-    return Path(_TOP_FOLDERS.get(known.kind, "DATA"), folder_name(file.receipt.trade_date), name)
+    product = _PRODUCT_FOLDERS.get(file.receipt.file_interval or 0, "")
+    return Path(product, _TOP_FOLDERS.get(known.kind, "DATA"), folder_name(file.receipt.trade_date), name)
 
 
 def _store(root: Path, place: Path, content: bytes) -> None:

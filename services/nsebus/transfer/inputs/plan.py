@@ -51,7 +51,9 @@ class Plan:
         for path, day in self.inputs:
             if self._source.spec.is_files:
                 name = path.name.encode(errors="replace").decode()
-                for raw in file_records(Receipt(feed, day or today, now(), origin), name, path.read_bytes()):
+                known = parse_name(path.absolute())
+                receipt = Receipt(feed, day or today, now(), origin, file_interval=known and known.interval)
+                for raw in file_records(receipt, name, path.read_bytes()):
                     yield raw
                     advance(len(raw.data))
                 continue
