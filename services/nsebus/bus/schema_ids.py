@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.settings import Settings
+from nsebus.base.tls import trust_as_librdkafka_does
 from nsebus.bus.catalogue import catalogue
 from nsebus.bus.schema_files import bundled
 from nsebus.codec.avro import AvroCodec, schema_id_of
@@ -14,10 +15,12 @@ from nsebus.codec.schema import Schema
 T = TypeVar("T")
 
 _NO_SUCH_SCHEMA = 40403
+_BUSY = (408, 429)
 _LOGIN = "check registry.user and its password"
 _REMEDIES = {
     401: _LOGIN,
     403: f"{_LOGIN}, and that it may register schemas",
+    404: "check registry.url, which for Apicurio ends in /apis/ccompat/v7",
     405: "it is read-only, as nsebus registry is, which needs no registry.url; unset that",
     409: "it holds a clashing schema under this prefix; use another prefix",
 }
@@ -102,6 +105,7 @@ class RegistrySchemas(Schemas):
             self._client = SchemaRegistryClient(config)
         except (ValueError, OSError) as error:
             raise SetupError(f"cannot use the registry ({error}); correct the [registry] settings") from None
+        trust_as_librdkafka_does(self._client._rest_client.verify)
 
     def check(self) -> None:
         self._ask(self._client.get_subjects)
@@ -126,6 +130,8 @@ class RegistrySchemas(Schemas):
             return request()
         except SchemaRegistryError as error:
             status, registry = error.http_status_code, f"the registry at {self._url}"
+            if status in _BUSY:
+                raise UnavailableError(f"{registry} is busy (it answered {status}); try again") from None
             if status >= 500:
                 raise UnavailableError(f"{registry} is failing; see its log") from None
             if error.error_code == _NO_SUCH_SCHEMA:

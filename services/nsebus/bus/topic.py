@@ -32,9 +32,15 @@ class Topic:
 
     def config(self, retention: Retention) -> dict[str, str]:
         policies = ["compact"] * self.compacted + ["delete"] * (self.days is not None or not self.compacted)
+        is_read_by_groups = self.compacted and not self.name.startswith("internal.")
+        tombstones = {"delete.retention.ms": str(int(retention.tombstone_days * _DAY_MS))}
         return {
             "cleanup.policy": ",".join(policies),
             "retention.ms": str(int(self.days(retention) * _DAY_MS) if self.days else -1),
+            # The brokers' defaults may cap a topic's size, or elect a leader that lacks records.
+            "retention.bytes": "-1",
+            "unclean.leader.election.enable": "false",
+            **(tombstones if is_read_by_groups else {}),
             # Kafka deletes and compacts only closed segments.
             "segment.ms": str(_DAY_MS // 24 if self.compacted else _DAY_MS),
             **dict(self.options),

@@ -12,6 +12,7 @@ from nsebus.base.errors import SetupError
 from nsebus.base.settings.cluster import Kafka
 from nsebus.base.settings.root import home
 from nsebus.base.text import suggest
+from nsebus.base.tls import trust_as_librdkafka_does
 from nsebus.bus.cluster import Bus
 from nsebus.bus.progress import group_of
 from nsebus.processors.overrides import App
@@ -76,4 +77,5 @@ def _tls(kafka: Kafka) -> ssl.SSLContext:
         raise SetupError(
             f"cannot set up TLS ({error}); check kafka.ca_file, certificate_file and key_file"
         ) from None
+    trust_as_librdkafka_does(context)
     return context

@@ -51,6 +51,8 @@ class Retention(Section):
     """Dead letters."""
     bar_days: PositiveFloat = 30
     """Intraday bars."""
+    tombstone_days: PositiveFloat = 7
+    """Tombstones on compacted topics. A group that is away for longer can miss a deletion."""
 
 
 class Kafka(WithPassword):
@@ -59,7 +61,7 @@ class Kafka(WithPassword):
     timeout_seconds: PositiveFloat = 10
     """How long a command waits for a broker before it says that none answers."""
     replication: PositiveInt | None = None
-    """Replicas of each new topic. The default is 3, or the number of brokers if that is fewer."""
+    """Replicas of each new topic. The default is 3, or fewer if the cluster has fewer brokers, up or down."""
     tls: bool = False
     """Connect with TLS, and verify the brokers' certificates."""
     ca_file: PemFile | None = None
@@ -76,6 +78,10 @@ class Kafka(WithPassword):
     """Passed to every librdkafka client."""
     faust_options: Options = Field(default_factory=dict)
     """Passed to the Faust app."""
+    topic_config: Options = Field(default_factory=dict)
+    """Topic configs for every new topic, in place of nsebus's own."""
+    omit_topic_config: tuple[str, ...] = ()
+    """Topic configs that nsebus must not set, for a cluster that refuses them."""
     retention: Retention = Retention()
 
     @model_validator(mode="after")
@@ -88,6 +94,8 @@ class Kafka(WithPassword):
             raise ValueError("sasl_mechanism and user go together; set both")
         if "security.protocol" in self.options:
             raise ValueError("the processor would not see security.protocol; use tls and sasl_mechanism")
+        if "cleanup.policy" in (*self.topic_config, *self.omit_topic_config):
+            raise ValueError("each topic needs its own cleanup.policy; do not override or omit that")
         return self
 
     def password(self) -> str:

@@ -5,7 +5,7 @@ import errno
 import warnings
 from collections.abc import AsyncIterator, Awaitable
 from contextlib import asynccontextmanager, suppress
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 from nsebus.base.errors import SetupError, UnavailableError
@@ -29,13 +29,7 @@ class SftpServer:
         self._setting = setting
         if not server.user or not server.key_file:
             raise SetupError(f"SFTP needs a user and a private key; set {setting}.user and key_file")
-        try:
-            key = asyncssh.read_private_key(server.key_file.expanduser())
-        except (OSError, ValueError) as error:
-            raise SetupError(
-                f"cannot use {server.key_file} ({_why(error)}); "
-                f"set {setting}.key_file to a private key with no passphrase"
-            ) from None
+        key = _read_key(server.key_file, f"{setting}.key_file")
         try:
             known_hosts = asyncssh.read_known_hosts(str(server.known_hosts.expanduser()))
         except (OSError, ValueError) as error:
@@ -132,6 +126,26 @@ class _SftpStore:
             if isinstance(error, asyncssh.SFTPError) and not isinstance(error, _LINK_ERRORS):
                 raise OSError(errno.EIO, error.reason) from None
             raise UnavailableError(f"lost {self._address} ({_why(error)}); connecting again") from None
+
+
+def _read_key(path: Path, setting: str) -> asyncssh.SSHKey:
+    data = b""
+    try:
+        data = path.expanduser().read_bytes()
+        return asyncssh.import_private_key(data)
+    except (OSError, ValueError) as error:
+        why, remedy = _why(error), f"set {setting} to a private key"
+    if b"PuTTY-User-Key-File" in data:  # what NSE's guide has a Windows user make
+        why = "it is in PuTTY's format"
+        remedy = (
+            "convert it with puttygen KEY.ppk -O private-openssh -o KEY, or with Conversions > "
+            f"Export OpenSSH key in PuTTYgen, and set {setting} to the new file"
+        )
+    elif b"PUBLIC KEY" in data or data.startswith((b"ssh-", b"ecdsa-")):
+        why = "it is a public key"
+    elif "passphrase" in why.lower():
+        remedy += " with no passphrase"
+    raise SetupError(f"cannot use {path} ({why}); {remedy}")
 
 
 def _listed(path: PurePosixPath, attributes: asyncssh.SFTPAttrs) -> Listed:
