@@ -10,7 +10,7 @@ from nsebus.base.errors import SetupError
 from nsebus.base.settings import Settings, Source, parse_settings
 from nsebus.bus.checkpoints import Checkpoint
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import check_manifest
+from nsebus.bus.manifest import check_manifest
 from nsebus.bus.raw import unpack_receipt
 from nsebus.bus.schema_ids import Schemas
 from nsebus.decoder.core import Core

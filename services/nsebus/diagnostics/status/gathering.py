@@ -9,8 +9,9 @@ from nsebus.base.clock import Clock, now, to_datetime
 from nsebus.bus.checkpoints import Checkpoint
 from nsebus.bus.cluster import Bus
 from nsebus.bus.groups import decoder_shards
+from nsebus.bus.manifest import check_manifest
 from nsebus.bus.progress import processors_running, unprocessed
-from nsebus.bus.provision import check_manifest, check_partitions
+from nsebus.bus.provision import check_partitions
 from nsebus.bus.reading import Partition, kept_ranges
 from nsebus.decoder.state import SourceState
 from nsebus.diagnostics.status import newest
