@@ -79,6 +79,10 @@ class Exchange:
         """As `start`, but returns when all has been sent."""
         self.start(days, speed, wait=wait).result()
 
+    def perform(self, outlet: Outlet, step: Step) -> None:
+        """Sends one step of a day, for a caller that keeps its own pace."""
+        self._submit(outlet.perform(step)).result()
+
     def _submit(self, work: Coroutine[Any, Any, None]) -> Future[None]:
         return asyncio.run_coroutine_threadsafe(work, self._loop)
 
