@@ -178,3 +178,17 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: The processors are 300000 records behind}
+
+  - name: a partition whose last stable offset is stuck, as two services see it
+    interval: 1m
+    input_series:
+      - {series: 'nsebus_stuck_partition_seconds{topic="nse.internal.checkpoints", partition="0"}', values: 0x5}
+      - {series: 'nsebus_stuck_partition_seconds{topic="nse.fo.quote", partition="3", instance="a"}', values: _ _ 45+60x3}
+      - {series: 'nsebus_stuck_partition_seconds{topic="nse.fo.quote", partition="3", instance="b"}', values: _ _ 50+60x3}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: NsebusPartitionStuck}
+      - eval_time: 4m
+        alertname: NsebusPartitionStuck
+        exp_alerts:
+          - exp_labels: {severity: critical, topic: nse.fo.quote, partition: "3"}
+            exp_annotations: {summary: "An open transaction holds up nse.fo.quote, partition 3"}

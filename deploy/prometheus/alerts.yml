@@ -79,6 +79,11 @@ groups:
         expr: sum(increase(nsebus_transactions_total{outcome="failed"}[10m])) > 10
         labels: {severity: warning}
         annotations: {summary: The decoders' transactions keep failing}
+      - alert: NsebusPartitionStuck
+        expr: max by (topic, partition) (nsebus_stuck_partition_seconds) > 0
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "An open transaction holds up {{ $labels.topic }}, partition {{ $labels.partition }}"}
       - alert: NsebusProcessorBehind
         expr: sum(nsebus_processor_lag_records) > 200000
         for: 2m

@@ -6,6 +6,11 @@ _DELAY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
 HEALTHY = Gauge("nsebus_healthy", "1 while the service makes progress", ["service"])
 STRAY_RECORDS = Counter("nsebus_stray_records_total", "Records that nsebus did not write", ["topic"])
+STUCK_PARTITIONS = Gauge(
+    "nsebus_stuck_partition_seconds",
+    "The age of the open transaction that holds a partition's last stable offset, once it counts as stuck",
+    ["topic", "partition"],
+)
 
 RECEIVED = Counter("nsebus_received_total", "Batches, datagrams and files taken from NSE", ["source"])
 RECEIVED_BYTES = Counter("nsebus_received_bytes_total", "Bytes taken from NSE", ["source"])

@@ -31,5 +31,10 @@ def pass_over(topic: str, partition: int, offset: int, why: object) -> None:
         log.warning("passed over a stray record at %s (%s); %d so far", place, why, count)
 
 
+def passed_over(prefix: str) -> list[tuple[str, int, int]]:
+    """The topic, partition and offset of those that this process has lately met under a prefix."""
+    return sorted(place for place in list(_seen) if place[0].startswith(prefix))
+
+
 def pass_over_message(message: Message, why: object) -> None:
     pass_over(str(message.topic()), message.partition() or 0, message.offset() or 0, why)

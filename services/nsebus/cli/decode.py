@@ -6,6 +6,7 @@ from nsebus.base.service import running
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import provision
+from nsebus.bus.stable_offsets import watching_stable_offsets
 from nsebus.decoder.worker import Worker
 
 
@@ -18,5 +19,5 @@ def command(
     """Run one decoder. Start more, up to `partitions`, to share the work."""
     bus = Bus(load_settings())
     provision(bus)
-    with running("decode", bus.settings.monitor) as lifecycle:
+    with running("decode", bus.settings.monitor) as lifecycle, watching_stable_offsets(bus):
         Worker(bus, lifecycle, skip_expired=skip_expired).run()

@@ -19,7 +19,7 @@ COMMANDS = {
     "Run": ("demo", "up", "down", "receive", "decode", "process", "registry", "simulate"),
     "Read": ("tail", "export", "chart", "inspect"),
     "Load": ("ingest", "replay"),
-    "Operate": ("status", "doctor", "reconcile", "topics", "password"),
+    "Operate": ("status", "doctor", "reconcile", "topics", "transactions", "password"),
 }
 """Each is a module of this package with a function named `command`."""
 COULD_NOT_RUN = 2

@@ -2,6 +2,7 @@ from nsebus.base.service import running
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import provision
+from nsebus.bus.stable_offsets import watching_stable_offsets
 from nsebus.processors.app import run_processor
 
 
@@ -9,5 +10,5 @@ def command() -> None:
     """Derive bars, instruments, latest quotes, shareholding and results. Start more to share the work."""
     bus = Bus(load_settings())
     provision(bus)
-    with running("process", bus.settings.monitor) as lifecycle:
+    with running("process", bus.settings.monitor) as lifecycle, watching_stable_offsets(bus):
         run_processor(bus, lifecycle)

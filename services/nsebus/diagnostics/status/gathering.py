@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 from nsebus.base.addresses import Addresses
 from nsebus.base.clock import Clock, now, to_datetime
+from nsebus.base.errors import UnavailableError
 from nsebus.bus.checkpoints import Checkpoint
 from nsebus.bus.cluster import Bus
 from nsebus.bus.groups import decoder_shards
@@ -13,6 +15,8 @@ from nsebus.bus.manifest import check_manifest
 from nsebus.bus.progress import processors_running, unprocessed
 from nsebus.bus.provision import check_partitions
 from nsebus.bus.reading import Partition, kept_ranges
+from nsebus.bus.stable_offsets import StuckPartition, stuck_partitions
+from nsebus.bus.strays import passed_over
 from nsebus.decoder.state import SourceState
 from nsebus.diagnostics.status import newest
 from nsebus.diagnostics.status.report import (
@@ -22,6 +26,7 @@ from nsebus.diagnostics.status.report import (
     Lag,
     Report,
     SourceReport,
+    Stray,
 )
 from nsebus.localstack.stack import is_up
 from nsebus.localstack.supervisor import health
@@ -33,10 +38,20 @@ _RETIRED_AFTER = timedelta(days=4)
 def gather(bus: Bus, clock: Clock = now) -> Report:
     check_manifest(bus)
     check_partitions(bus)
+    try:
+        return _gather(bus, stuck_partitions(bus, clock), clock)
+    except UnavailableError:  # a read may have waited behind a transaction that was then too young to count
+        if stuck := stuck_partitions(bus, clock):
+            return _gather(bus, stuck, clock)
+        raise
+
+
+def _gather(bus: Bus, stuck: list[StuckPartition], clock: Clock) -> Report:
     # Before the records are read, so that a slow read cannot make a live receiver look stale.
     at = to_datetime(clock())
     with ThreadPoolExecutor() as pool:
-        sources, lag = pool.submit(_sources, bus, at), pool.submit(_processor_lag, bus, at)
+        sources = pool.submit(_receivers if stuck else _sources, bus, at)
+        lag = pool.submit(lambda: Lag() if stuck else _processor_lag(bus, at))
         services = pool.submit(_services)
         return Report(
             at=at,
@@ -48,15 +63,31 @@ def gather(bus: Bus, clock: Clock = now) -> Report:
             sources=sources.result(),
             processor_lag=lag.result(),
             services=services.result(),
+            stuck=stuck,
+            strays=[Stray(*place) for place in passed_over(bus.topic(""))],
         )
 
 
-def _sources(bus: Bus, at: datetime) -> list[SourceReport]:
+def _receivers(bus: Bus, at: datetime) -> list[SourceReport]:
+    """Every source, with what can be learnt of it from topics that no transaction writes."""
     configured = {name for name, source in bus.settings.sources.items() if source.has_receiver}
     receivers = {
         name: [each for each in own if at - each.ts_status < _RETIRED_AFTER]
         for name, own in newest.newest_receivers(bus).items()
     }
+    return [
+        SourceReport(
+            name,
+            # Settings that name no receivers are an onlooker's, who can only go by what has been heard.
+            needs_receiver=name in configured if configured else bool(receivers.get(name)),
+            receivers=receivers.get(name, []),
+        )
+        for name in sorted({*configured, *bus.sources(), *filter(receivers.get, receivers)})
+    ]
+
+
+def _sources(bus: Bus, at: datetime) -> list[SourceReport]:
+    sources = {source.name: source for source in _receivers(bus, at)}
     letters = newest.dead_letters_since(bus, at - DEAD_LETTERS_SHOWN_FOR)
     raw = {name: (bus.raw_topic(name), 0) for name in bus.sources()}
     kept = kept_ranges(bus, raw.values())
@@ -68,16 +99,13 @@ def _sources(bus: Bus, at: datetime) -> list[SourceReport]:
         waiting[partition] = range(max(kept[partition].start, reached), kept[partition].stop)
     lags = _lags(bus, waiting, at)
     return [
-        SourceReport(
-            name,
-            # Settings that name no receivers are an onlooker's, who can only go by what has been heard.
-            needs_receiver=name in configured if configured else bool(receivers.get(name)),
-            receivers=receivers.get(name, []),
+        replace(
+            source,
             lag=lags[raw[name]] if name in raw else Lag(),
             gaps=_open_gaps(saved[name, 0]) if (name, 0) in saved else [],
             dead_letters=letters.get(name),
         )
-        for name in sorted({*configured, *raw, *filter(receivers.get, receivers)})
+        for name, source in sources.items()
     ]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 
+from nsebus.bus.stable_offsets import describe_stuck
 from nsebus.diagnostics.status.report import OVERDUE_AFTER, Report, SourceReport
 
 _DEAD_LETTERS_WRONG_FOR = timedelta(hours=1)
@@ -15,7 +16,8 @@ def problems_in(report: Report) -> list[str]:
         for source in report.sources
         for problem in (*_of_receivers(source, report.at), *_of_data(source, report))
     ]
-    return [*found, *_of_workers(report)]
+    stuck = [describe_stuck(report.stuck)] if report.stuck else []
+    return [*stuck, *found, *_of_workers(report)]
 
 
 def _of_receivers(source: SourceReport, at: datetime) -> Iterator[str]:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 
+from nsebus.bus.stable_offsets import StuckPartition
+
 STALE_AFTER = timedelta(seconds=15)
 """A receiver speaks every three seconds."""
 OVERDUE_AFTER = timedelta(seconds=60)
@@ -70,6 +72,15 @@ class SourceReport:
 
 
 @dataclass(frozen=True)
+class Stray:
+    """The place of a record that nsebus did not write."""
+
+    topic: str
+    partition: int
+    offset: int
+
+
+@dataclass(frozen=True)
 class Report:
     at: datetime
     kafka: str
@@ -82,3 +93,7 @@ class Report:
     processor_lag: Lag
     services: dict[str, str | None]
     """Those of `nsebus up`, each with what is wrong with it."""
+    stuck: list[StuckPartition] = field(default_factory=list)
+    """While there are any, lags, gaps and dead letters cannot be read, and are left empty."""
+    strays: list[Stray] = field(default_factory=list)
+    """Those that were passed over in making this report."""

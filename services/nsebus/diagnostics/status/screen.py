@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from itertools import groupby
+from operator import attrgetter
 
 from rich.console import Group, RenderableType
 from rich.filesize import decimal
 from rich.table import Table
 from rich.text import Text
 
-from nsebus.diagnostics.status.report import Lag, Receiver, Report, SourceReport
+from nsebus.diagnostics.status.report import Lag, Receiver, Report, SourceReport, Stray
 from nsebus.transfer.table import printable
 
 _UNITS = (("d", 86_400), ("h", 3600), ("min", 60))
@@ -35,7 +37,8 @@ def _sources(report: Report) -> Iterator[RenderableType]:
             receivers.add_row(name, who, _state(each, report.at), *ages, decimal(each.spool_bytes))
         if source.needs_receiver and not source.receivers:
             receivers.add_row(name, _NOTHING, Text("never seen", "red"))
-        decoding.add_row(name, _lag(source.lag), _gaps(source), _dead_letters(source))
+        if not report.stuck:
+            decoding.add_row(name, _lag(source.lag), _gaps(source), _dead_letters(source))
     yield from (table for table in (receivers, decoding) if table.row_count)
 
 
@@ -86,7 +89,10 @@ def _workers(report: Report) -> Table:
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="bold")
     grid.add_row("Decoders", f"{len(report.decoders)}, with {sum(report.decoders)} of {report.shards} shards")
-    grid.add_row("Processors", Text.assemble(f"{report.processors}, lag ", _lag(report.processor_lag)))
+    lag = Text("unknown", "red") if report.stuck else _lag(report.processor_lag)
+    grid.add_row("Processors", Text.assemble(f"{report.processors}, lag ", lag))
+    if report.strays:
+        grid.add_row("Strays", _strays(report.strays))
     if report.services:
         services = (
             Text(f"{name} ({problem})", "red") if problem else Text(name, "green")
@@ -94,6 +100,16 @@ def _workers(report: Report) -> Table:
         )
         grid.add_row("Services", Text(", ").join(services))
     return grid
+
+
+def _strays(strays: Sequence[Stray]) -> Text:
+    """One line a topic."""
+    lines = []
+    for topic, group in groupby(strays, attrgetter("topic")):
+        *others, last = group
+        more = f", and {len(others):,} more" * bool(others)
+        lines.append(f"passed over offset {last.offset} of {topic}, partition {last.partition}{more}")
+    return Text("\n".join(lines), "yellow")
 
 
 def _verdict(problems: Sequence[str]) -> RenderableType:
