@@ -92,7 +92,8 @@ def test_stockwise(damaged, data, source, separator, padded):
         cells = data.draw(cells_of(stockwise.MESSAGES[code], damaged))
         cells = [cell if padded else cell.strip() for cell in cells]
         ending = data.draw(st.sampled_from([[], [b""], [b"", b"x"]] if damaged else [[], [b""]]))
-        lines.append(separator.join([code.encode(), *cells, *ending]))
+        first = data.draw(st.sampled_from([code.encode(), b"%d" % int.from_bytes(code.encode())]))
+        lines.append(separator.join([first, *cells, *ending]))
     content = damage(data, b"\n".join(lines), damaged)
     outputs = assert_paths_agree(file("U_11112024_100000.csv", content, feed="stockwise"), source)
     assert damaged or not any(topic == "nse.dead-letter" for topic, *_ in outputs)

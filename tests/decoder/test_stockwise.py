@@ -57,6 +57,8 @@ SAVED_AGAIN = {
     "grouped": respelt({"1234.50": "1,234.50", "5000000000": "5,00,00,00,000", "25379": "25 379"}),
     "day first": respelt({"2025-02-03": "03/02/2025", "2025-01-17": "17/01/2025"}),
     "month first": respelt({"2025-02-03": "2/3/25", "2025-01-17": "1/17/25"}),
+    "codes as numbers": respelt({"CN": "17230", "CA": "17217", "CU": "17237.0", "CO": " 17231"}),
+    "full-width": respelt({"EQ": "\uff25\uff31\u3000", "M&M": "\uff2d\uff06\uff2d", "100": "\uff1100"}),
     "other times": respelt({"13-NOV-2024 11:37:46": "2024-11-13T11:37:46", "2025-02-03": "03-Feb-25"}),
 }
 
@@ -85,6 +87,13 @@ def test_a_file_saved_again_gives_the_same_records(content):
         ("2025-02-03", "45691", "BAD_FIELD", "spreadsheet", 3),
         ('1:1"', "1:1", "BAD_FIELD", "line break", 3),
         ("CA,", "ZZ,", "UNKNOWN_CODE", "'ZZ'", 2),
+        ("CA,", "23130,", "UNKNOWN_CODE", "'ZZ'", 2),
+        ("TCS,EQ", "TCS,EQ.", "BAD_FIELD", "series 'EQ.'", 3),
+        ("M&M,EQ", "M&M,E.", "BAD_FIELD", "series 'E.'", 1),
+        ("M&M,EQ", "M&M,EQ1", "BAD_FIELD", "series 'EQ1'", 1),
+        ("M&M,EQ", "M&M,\u0415Q", "BAD_FIELD", "series", 1),
+        ("M&M,EQ", "M & M,EQ", "BAD_FIELD", "symbol 'M & M'", 1),
+        ("CO,N", "CO,Normal", "BAD_FIELD", "market_type 'Normal'", 4),
         ("CN,", "C#N,", "UNKNOWN_CODE", "'C#N'", 1),
         (",7,8,6100500000000.00,0.00", "", "TRUNCATED", "16 cells", 1),
         ("CO,N", "CO,N,1", "TOO_LONG", "decode_longer", 4),
@@ -137,8 +146,9 @@ def test_the_same_text_under_the_same_name_is_counted_as_a_repeat():
     assert len(decoded.records) == len(ROWS) and decoded.tally["set aside", "repeat"] == 1
 
 
-def test_a_last_quote_cut_in_its_turnover_is_not_taken_for_an_old_one():
-    quote = ORIGINAL.partition("\n")[0]
+@pytest.mark.parametrize("code", ["CN", "17230"])
+def test_a_last_quote_cut_in_its_turnover_is_not_taken_for_an_old_one(code):
+    quote = code + ORIGINAL.partition("\n")[0][2:]
     decoded = decode(f"{quote}\n{quote[:-12]}")
     assert decoded.of("stockwise.quote", "total_turnover") == [6100500000000]
     assert decoded.of("dead-letter", "reason", "line") == [("TRUNCATED", 2)]

@@ -59,7 +59,7 @@ def _signed(bits):
 def value_of(field):
     width = field.width
     text = st.text(string.ascii_uppercase + string.digits + "&-", min_size=1, max_size=min(width, 30))
-    words = [word for word in _WORDS if len(word) <= width]
+    words = [word for word in _WORDS if len(word) <= width and not (field.kind is Kind.CODE and "." in word)]
     paise = st.integers(-(10 ** max(width - 4, 2)) // 10 + 1, 10 ** max(width - 3, 2) - 1)
     values = {
         Kind.FLAG: st.booleans(),

@@ -45,6 +45,17 @@ cdef inline bint is_digit(uint8_t byte) noexcept:
     return <uint8_t>(byte - 48) < 10
 
 
+cdef inline bint is_code(Cell cell, int width) noexcept:
+    """Whether a CSV cell is upper-case letters, digits, & and -, and no wider than its field."""
+    cdef uint8_t byte
+    if not trim(&cell, True) or cell.size > width:
+        return False
+    for byte in cell.start[: cell.size]:
+        if not (c'A' <= byte <= c'Z' or is_digit(byte) or byte in (c'&', c'-')):
+            return False
+    return True
+
+
 cdef inline bint read_number(Cell cell, int max_digits, int places, int128* number) noexcept:
     """The number times ten to the `places`; `max_digits` is for the part before the point."""
     cdef const uint8_t* at = cell.start

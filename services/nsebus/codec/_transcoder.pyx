@@ -204,11 +204,16 @@ cdef class Transcoder:
 
     cdef Program split(self, dict programs, uint8_t separator, const uint8_t* at, const uint8_t* end):
         cdef const uint8_t* first
-        cdef int count = 0
-        cdef Program program = programs.get(at[0] << 8 | at[1]) if end - at > 2 and at[2] == separator else None
+        cdef int count = 0, step
+        cdef Program program = None
+        if end - at > 2 and at[2] == separator:
+            program = programs.get(at[0] << 8 | at[1])
+            at += 2
+        elif end - at > 5 and at[5] == separator:  # the code as the number of its two letters
+            program = programs.get(read_digits(at, 5))
+            at += 5
         if program is None:
             return None
-        at += 2
         while at < end:
             first = at = at + 1
             while at < end and at[0] != separator:
@@ -224,6 +229,10 @@ cdef class Transcoder:
             return None
         for count in range(count, program.cell_count):
             self.cells[count] = Cell(end, 0)
+        for step in range(program.step_count):
+            count = program.steps[step].cell
+            if program.steps[step].kind == CODE and not is_code(self.cells[count], program.widths[count]):
+                return None
         return program
 
     cdef inline int64_t stamp(self, Program program) noexcept:

@@ -99,6 +99,7 @@ _TEXT: dict[Kind, Callable[[str, Reading], Any]] = {
     Kind.BAND_HIGH: lambda text, _: _band(text, 2),
     Kind.DATE: lambda text, _: times.parse_date(text),
     Kind.DATETIME: lambda text, _: times.parse_datetime(text),
+    Kind.TIME_IF_GIVEN: lambda text, _: times.parse_datetime(text) if times.has_time(text) else None,
     Kind.SECONDS: lambda text, reading: _moment(numbers.parse_count(text), reading),
 }
 _BINARY: dict[Kind, Callable[[bytes, Reading], Any]] = {

@@ -22,7 +22,7 @@ _TYPES: list[tuple[AvroType, set[Kind]]] = [
     (PRICE, {Kind.PRICE, Kind.BAND_LOW, Kind.BAND_HIGH, Kind.HUNDREDTHS, Kind.TEN_THOUSANDTHS}),
     (AMOUNT, {Kind.AMOUNT}),
     (DATE, {Kind.DATE, Kind.BINARY_DATE}),
-    (TIME, {Kind.DATETIME, Kind.SECONDS, Kind.BINARY_SECONDS}),
+    (TIME, {Kind.DATETIME, Kind.TIME_IF_GIVEN, Kind.SECONDS, Kind.BINARY_SECONDS}),
 ]
 
 

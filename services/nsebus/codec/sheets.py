@@ -11,9 +11,12 @@ from nsebus.feeds.layout import Field, Kind, Layout
 
 _SAMPLE = 1 << 18
 _PADDING = " \t\u00a0\ufeff"
-_ROW_START = re.compile(
-    rf'^[ \ufeff]*"? *(?:{"|".join(stockwise.MESSAGES)}) *"? *([,;\t|])', re.MULTILINE | re.IGNORECASE
-)
+_CODES = "|".join(f"{code}|{int.from_bytes(code.encode())}" for code in stockwise.MESSAGES)
+_ROW_START = re.compile(rf'^[ \ufeff]*"? *(?:{_CODES})(?:\.0)? *"? *([,;\t|])', re.MULTILINE | re.IGNORECASE)
+_HALF_WIDTH = {0x3000: 0x20} | {0xFEE0 + point: point for point in range(0x21, 0x7F)}
+_CODE_TEXT = re.compile(r"[A-Za-z0-9&-]*")
+_SHORT_CODE = 2
+"""A series or a market type fills its width at most. A CSV cell lets a symbol outgrow its own."""
 _SLASH_DATE = re.compile(r"(?<![0-9/])([0-9]{1,2})/([0-9]{1,2})/([0-9]{4}|[0-9]{2})(?![0-9/])")
 _SPACED_GROUPS = re.compile(r"(?<=[0-9])[ '\u2019](?=[0-9]{3}(?![0-9]))")
 _GROUPED = {
@@ -79,19 +82,29 @@ def bare(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
+def code_of(cell: str) -> str:
+    """A row's code, which may be written as the number of its two letters: 17230 is CN."""
+    text = bare(cell.translate(_HALF_WIDTH)).upper()
+    if (found := re.fullmatch(r"([0-9]{5})(?:\.0)?", text)) and (number := int(found[1])) <= 0xFFFF:
+        letters = number.to_bytes(2)
+        return letters.decode() if letters.isalpha() and letters.isupper() else text
+    return text
+
+
 def is_title(cells: list[str]) -> bool:
     """Whether a row above the first record is a title or a heading, and not a damaged record."""
     numbers = sum(bool(re.fullmatch(r"[0-9.,]+", bare(cell))) for cell in cells)
-    return len(bare(cells[0])) != 2 and numbers < 2
+    return len(code_of(cells[0])) != 2 and numbers < 2
 
 
 def without_cut_quote(text: str, separator: str) -> str:
     """A last quote that is cut in its turnover would pass for one from before September 2024."""
     before, line_end, last = text.rpartition("\n")
-    code, cells = last[:2], last.count(separator)
+    start, cells = last.partition(separator)[0], last.count(separator)
+    code = code_of(start)
     if code not in stockwise.BEFORE_SEPTEMBER_2024 or cells != fewest_cells(code):
         return text
-    other = re.search(f"^{code}.*", before, re.MULTILINE)
+    other = re.search(f"^{re.escape(start)}.*", before, re.MULTILINE)
     return before + line_end if other and other[0].count(separator) > cells else text
 
 
@@ -133,9 +146,12 @@ def _rejoin_description(layout: Layout, cells: list[str]) -> list[str]:
 def _respell(field: Field, text: str, dialect: Dialect) -> str:
     if field.kind is Kind.TEXT:
         return text
-    text = text.replace("\u00a0", " ").replace("\u202f", " ")
+    if not text.isascii():
+        text = text.translate(_HALF_WIDTH).replace("\u00a0", " ").replace("\u202f", " ").strip(" ")
     if field.width == 1:  # pandas writes a column of digits as 1.0 if any cell is empty
-        return re.sub(r"^([0-9])[.,]0+$", r"\1", text)
+        text = re.sub(r"^([0-9])[.,]0+$", r"\1", text)
+    if field.kind is Kind.CODE:
+        _check_code(field, text.partition("\0")[0].strip(" "))
     if field.kind in _NUMBER_KINDS:
         return _respell_number(
             field, _SPACED_GROUPS.sub("", text).replace("\u2212", "-"), dialect.decimal_mark
@@ -147,6 +163,17 @@ def _respell(field: Field, text: str, dialect: Dialect) -> str:
         day, month = (left, right) if dialect.day_first else (right, left)
         return f"{year}-{month}-{day}{text[found.end() :]}"
     return text
+
+
+def _check_code(field: Field, text: str) -> None:
+    """A slip in a symbol or a series would make a new instrument."""
+    if not _CODE_TEXT.fullmatch(text):
+        fault = "has a character other than letters, digits, & and -"
+    elif field.width < len(text) and field.width <= _SHORT_CODE:
+        fault = f"has {len(text)} characters, where {field.width} is the most"
+    else:
+        return
+    raise DataError(Reason.BAD_FIELD, f"{field.name} {text[:60]!r} {fault}; correct that cell")
 
 
 def _respell_number(field: Field, text: str, decimal_mark: str | None) -> str:

@@ -20,18 +20,23 @@ _DATES = [
         r"(?P<name>[A-Z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})",
         r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
         r"(?P<day>\d\d?)[-.](?P<month>\d\d?)[-.](?P<year>\d{4})",
+        r"(?P<day>\d\d)(?P<month>\d\d)(?P<year>20\d\d)",
         r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d\d)",
         r"(?P<day>\d\d?)(?P<either_order>/)(?P<month>\d\d?)/(?P<year>\d{4})",
     )
 ]
 _WITH_TIME = re.compile(r"(.+?)[ T]+(\d\d?):(\d\d)(?::(\d\d)(?:\.0+)?)? ?([AP]M)?", re.ASCII)
-_PACKED = re.compile(r"(\d\d)(\d\d)(\d{4})(\d\d)(\d\d)(\d\d)", re.ASCII)
+_PACKED = re.compile(r"(\d\d)(\d\d)(\d{4})(\d\d)(\d\d)(\d\d)?", re.ASCII)
+
+
+def has_time(text: str) -> bool:
+    return bool(_PACKED.fullmatch(text) or _WITH_TIME.fullmatch(text.upper()))
 
 
 def parse_date(text: str) -> date | None:
     if _is_zero(text):
         return None
-    if _WITH_TIME.fullmatch(text.upper()) and (moment := parse_datetime(text)):
+    if has_time(text) and (moment := parse_datetime(text)):
         return moment.date()
     return _parse_day(text)
 
@@ -61,7 +66,7 @@ def parse_datetime(text: str) -> datetime | None:
     if _is_zero(text):
         return None
     if packed := _PACKED.fullmatch(text):
-        text = "{}-{}-{} {}:{}:{}".format(*packed.groups())
+        text = "{}-{}-{} {}:{}:{}".format(*packed.groups("00"))
     timed = _WITH_TIME.fullmatch(text.upper())
     if timed and _is_zero(timed[1]):
         return None

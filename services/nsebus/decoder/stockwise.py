@@ -14,6 +14,8 @@ from nsebus.feeds import stockwise
 
 
 class StockwiseDecoder:
+    """Turns a source's CSV files into records, a row at a time."""
+
     def __init__(self, source: Source, outlet: Outlet, *, compiled: bool) -> None:
         self._source, self._outlet = source, outlet
         self._programs = {
@@ -48,7 +50,7 @@ class StockwiseDecoder:
             self._outlet.dead_letter(error, cut.encode(), file=file.name, line=whole.count("\n") + 1)
 
     def _decode_row(self, cells: list[str], dialect: sheets.Dialect) -> None:
-        code = sheets.bare(cells[0]).upper()
+        code = sheets.code_of(cells[0])
         if code not in stockwise.MESSAGES:
             raise DataError(
                 Reason.UNKNOWN_CODE, f"a row starts with {code[:20]!r}, which is no Stock Wise code"

@@ -49,6 +49,13 @@ ANNOUNCEMENT = Layout(
         text("details", 2048, "Its text"),
         Field("announced_on", Kind.DATE, 13, "The day it was made"),
         text("attachment", 100, "The attached file's name on NSE's server; null in version 1"),
+        Field(
+            "ts_event",
+            Kind.TIME_IF_GIVEN,
+            0,
+            "When it was made, to the minute; null if NSE gave only the day",
+            reads="announced_on",
+        ),
     ),
 )
 V1_ANNOUNCEMENT = ANNOUNCEMENT.altered(attachment={**ABSENT, "width": 0})

@@ -32,7 +32,7 @@ _HOLDING = (
     number("demat_shares", "Shares held in electronic form"),
 )
 _TABLE_ROW = (
-    _CATEGORY,
+    text("category", 51, "The category; null for a named holder, and for a company's own under Any Other"),
     Field("pan", Kind.PAN, 11, "The holder's tax number; masked unless the source has keep_pan"),
     *_HOLDING,
     number("parent_id", "The row that already includes a named holder's shares"),

@@ -24,6 +24,8 @@ class Kind(Enum):
     BAND_HIGH = auto()
     DATE = auto()
     DATETIME = auto()
+    TIME_IF_GIVEN = auto()
+    """The moment in a date that has a time of day, and null for a date alone."""
     SECONDS = auto()
     # The rest are binary and little-endian.
     INT = auto()

@@ -1,5 +1,7 @@
 """CM Stock Wise, version 1.4: CSV rows, each a code and then its layout's cells."""
 
+from dataclasses import replace
+
 from nsebus.feeds import fields as f
 from nsebus.feeds.fields import count, flag, price
 from nsebus.feeds.layout import ABSENT, Field, Kind, Layout, Naming
@@ -12,6 +14,11 @@ def _security(name: str, doc: str, *fields: Field) -> Layout:
 
 def _date(name: str) -> Field:
     return Field(name, Kind.DATE, 10, f.DOCS[name])
+
+
+def _bbmm(side: str) -> Field:
+    where = f"among the {side}s, outside the best five prices"
+    return replace(f.bbmm(side), doc=f"Special orders {where}: NONE, BUY_BACK, MARKET_MAKER or BOTH")
 
 
 _BOOK_TOTALS = (count("total_bid_quantity"), count("total_ask_quantity"), f.TURNOVER)
@@ -39,7 +46,10 @@ QUOTE = _security(
     price("last_price"),
     count("total_quantity"),
     f.SUSPENDED,
-    *f.DAY_PRICES,
+    price(
+        "open_price", "The day's first price; in the pre-open, the indicative one until orders are matched"
+    ),
+    *f.DAY_PRICES[1:],
     *_BOOK_TOTALS,
     price("indicative_close_price"),
     f.PRE_OPEN,
@@ -50,14 +60,15 @@ AUCTION = _security(
     f.MARKET_TYPE,
     f.TS_EVENT,
     *f.BEST_ORDERS[:2],
-    f.bbmm("bid"),
+    _bbmm("bid"),
     *f.BEST_ORDERS[2:],
-    f.bbmm("ask"),
+    _bbmm("ask"),
     price("last_price"),
     count("total_quantity"),
     count("indicative_quantity"),
     f.SUSPENDED,
-    *f.DAY_PRICES,
+    price("open_price", "The indicative price while orders are collected, then the matched one"),
+    *f.DAY_PRICES[1:],
     price("first_open_price"),
     *_BOOK_TOTALS,
 )

@@ -31,6 +31,8 @@ class Announcement(NamedTuple):
     """The day it was made."""
     attachment: str | None
     """The attached file's name on NSE's server; null in version 1."""
+    ts_event: dt.datetime | None
+    """When it was made, to the minute; null if NSE gave only the day."""
 
 
 class Result(NamedTuple):

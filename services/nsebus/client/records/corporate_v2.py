@@ -138,7 +138,7 @@ class Promoter(NamedTuple):
     as_on_date: dt.date | None
     """The day that the filing describes."""
     category: str | None
-    """The category, by version 2's own numbers; null for a named holder."""
+    """The category; null for a named holder, and for a company's own under Any Other."""
     pan: str | None
     """The holder's tax number; masked unless the source has keep_pan."""
     name: str | None
@@ -209,7 +209,7 @@ class Public(NamedTuple):
     as_on_date: dt.date | None
     """The day that the filing describes."""
     category: str | None
-    """The category, by version 2's own numbers; null for a named holder."""
+    """The category; null for a named holder, and for a company's own under Any Other."""
     pan: str | None
     """The holder's tax number; masked unless the source has keep_pan."""
     name: str | None
@@ -280,7 +280,7 @@ class NonPublic(NamedTuple):
     as_on_date: dt.date | None
     """The day that the filing describes."""
     category: str | None
-    """The category, by version 2's own numbers; null for a named holder."""
+    """The category; null for a named holder, and for a company's own under Any Other."""
     pan: str | None
     """The holder's tax number; masked unless the source has keep_pan."""
     name: str | None

@@ -93,7 +93,7 @@ class Quote(NamedTuple):
     suspended: bool
     """Whether trading in it is suspended."""
     open_price: Decimal | None
-    """The day's first price (rupees)."""
+    """The day's first price; in the pre-open, the indicative one until orders are matched (rupees)."""
     high_price: Decimal | None
     """The day's highest price (rupees)."""
     low_price: Decimal | None
@@ -146,13 +146,13 @@ class Auction(NamedTuple):
     bid_quantity: int | None
     """Units at the best bid."""
     bid_bbmm: str | None
-    """Special orders at the best bid: NONE, BUY_BACK, MARKET_MAKER or BOTH."""
+    """Special orders among the bids, outside the best five prices: NONE, BUY_BACK, MARKET_MAKER or BOTH."""
     ask_price: Decimal | None
     """Best ask (rupees)."""
     ask_quantity: int | None
     """Units at the best ask."""
     ask_bbmm: str | None
-    """Special orders at the best ask: NONE, BUY_BACK, MARKET_MAKER or BOTH."""
+    """Special orders among the asks, outside the best five prices: NONE, BUY_BACK, MARKET_MAKER or BOTH."""
     last_price: Decimal | None
     """Price of the latest trade; yesterday's until there is one today (rupees)."""
     total_quantity: int | None
@@ -162,7 +162,7 @@ class Auction(NamedTuple):
     suspended: bool
     """Whether trading in it is suspended."""
     open_price: Decimal | None
-    """The day's first price (rupees)."""
+    """The indicative price while orders are collected, then the matched one (rupees)."""
     high_price: Decimal | None
     """The day's highest price (rupees)."""
     low_price: Decimal | None
