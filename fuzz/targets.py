@@ -34,7 +34,7 @@ _READERS = [
 _WARM_UP = batch(*(quote(number) for number in (1, 17)))
 _OUTLET = Outlet(Settings(), "fuzz", Source(feed="fo"), Schemas(Settings()))
 _FO_PROGRAMS = {
-    code: _OUTLET.compile("", layout)
+    code << 16 | layout.size + OVERHEAD: _OUTLET.compile("", layout)
     for code, layout in FO_MESSAGES.items()
     if layout.naming is not Naming.NONE
 }
@@ -87,7 +87,7 @@ def transcoder(data: bytes) -> None:
     """The compiled code alone, many times faster than the targets that compare it with the plain path."""
     run, compiled = Run(high=17), _OUTLET.transcoder
     compiled.run_batch(_FO_PROGRAMS, data, 0, run, 0, {})
-    compiled.one(_FO_PROGRAMS.get(int.from_bytes(data[:2]), _BHAVCOPY[0]), data[8:])
+    compiled.one(_FO_PROGRAMS.get(int.from_bytes(data[:4]), _BHAVCOPY[0]), data[8:])
     compiled.run_records(_SNAPSHOT_PROGRAMS, {1: data[-12:]}, {0: data[-20:]}, data, 0, len(data))
     compiled.run_lines(_STOCKWISE_PROGRAMS, ord(","), data, 0, len(data))
     compiled.run_lines(_BHAVCOPY, 0, data, 0, len(data))

@@ -105,7 +105,7 @@ def test_an_ordinary_day_takes_the_compiled_path(feed, monkeypatch):
     publish = Outlet.publish
 
     def counted(self, label, layout, cells):
-        plain[layout.topic] += feed == "stockwise" or layout.naming is not Naming.NONE
+        plain[layout.topic] += layout.naming is not Naming.NONE
         publish(self, label, layout, cells)
 
     monkeypatch.setattr(Outlet, "publish", counted)

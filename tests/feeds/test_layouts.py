@@ -17,6 +17,7 @@ from tests.support.strategies import cells_of
 
 EVERY_LAYOUT = [
     *fo.MESSAGES.values(),
+    fo.CONTRACT,
     *corporate_v1.MESSAGES.values(),
     *corporate_v2.MESSAGES.values(),
     *snapshot.records("C").values(),
@@ -32,7 +33,9 @@ def test_sizes_are_those_of_the_specifications():
     assert {fo.letters(code): layout.size for code, layout in fo.MESSAGES.items()} == {
         **{"FT": 83, "FO": 1, "FC": 1, "FI": 61, "FN": 193, "FP": 185, "FB": 6},
         **{"FA": 112, "FM": 112, "FD": 112, "FS": 167, "FZ": 12, "FE": 0},
+        **{"PO": 1, "PC": 1, "PN": 193},
     }
+    assert fo.CONTRACT.size == 138
     assert {code: layout.size for code, layout in corporate_v1.MESSAGES.items()} == {
         **{
             1004: 2137,

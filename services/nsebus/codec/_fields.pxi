@@ -1,11 +1,11 @@
 # One field, from its cell to Avro. Each writer gives the next free byte, or NULL to decline.
 
 cdef enum Kind:
-    LITERAL, TEXT, CODE, FLAG, BBMM, COUNT, PRICE, AMOUNT, BAND_LOW, BAND_HIGH, DATE, DATETIME, SECONDS
+    LITERAL, TEXT, CODE, FLAG, BBMM, COUNT, PRICE, AMOUNT, BAND_LOW, BAND_HIGH, DATE, DATETIME, SECONDS, SESSION
     INT, UNSIGNED, HUNDREDTHS, TEN_THOUSANDTHS, WHOLE_FLOAT, BINARY_SECONDS, BINARY_DATE
 
 KINDS = (
-    "LITERAL TEXT CODE FLAG BBMM COUNT PRICE AMOUNT BAND_LOW BAND_HIGH DATE DATETIME SECONDS "
+    "LITERAL TEXT CODE FLAG BBMM COUNT PRICE AMOUNT BAND_LOW BAND_HIGH DATE DATETIME SECONDS SESSION "
     "INT UNSIGNED HUNDREDTHS TEN_THOUSANDTHS WHOLE_FLOAT BINARY_SECONDS BINARY_DATE"
 ).split()
 
@@ -16,9 +16,10 @@ cdef struct Step:
     int guard  # the cell that can make this one null, or -1
     Cell argument  # a literal's bytes, a flag's letters, or how the guard's cell starts
 
-cdef struct Epochs:
-    int64_t pivot
-    int64_t offset
+cdef struct Reading:  # what a field's value depends on besides its bytes
+    int64_t epoch_pivot
+    int64_t time_offset
+    int64_t sessions[128]  # by market type
 
 cdef const char** BBMM_WORDS = [b"NONE", b"BUY_BACK", b"MARKET_MAKER", b"BOTH"]
 
@@ -56,10 +57,10 @@ cdef inline uint8_t* put_decimal(uint8_t* out, int128 units) noexcept:
     return out + size + 1
 
 
-cdef inline bint to_unix(int64_t* seconds, Epochs epochs) noexcept:
+cdef inline bint to_unix(int64_t* seconds, Reading* reading) noexcept:
     if not 0 < seconds[0] < 100_000_000_000:
         return False
-    if seconds[0] < epochs.pivot:
+    if seconds[0] < reading.epoch_pivot:
         seconds[0] += 315_513_000
     return True
 
@@ -75,7 +76,7 @@ cdef inline uint8_t* put_null(uint8_t* out, Step* step) noexcept:
     return put_long(out, 0) if step.nullable else NULL
 
 
-cdef inline uint8_t* put_field(uint8_t* out, Step* step, Cell* cells, Epochs epochs) noexcept:
+cdef inline uint8_t* put_field(uint8_t* out, Step* step, Cell* cells, Reading* reading) noexcept:
     cdef Cell cell
     if step.kind == LITERAL:
         return put_bytes(out, step.argument)
@@ -84,11 +85,13 @@ cdef inline uint8_t* put_field(uint8_t* out, Step* step, Cell* cells, Epochs epo
     cell = cells[step.cell]
     out[0] = 2  # the union's second branch; a field that cannot be null writes over it
     if step.kind >= INT:
-        return put_binary(out, step, cell, epochs)
+        return put_binary(out, step, cell, reading)
     if step.kind in (COUNT, PRICE, AMOUNT, SECONDS):
-        return put_null(out, step) if is_blank(cell) else put_number(out, step, cell, epochs)
-    if not trim(&cell, step.kind in (CODE, FLAG)):
+        return put_null(out, step) if is_blank(cell) else put_number(out, step, cell, reading)
+    if not trim(&cell, step.kind in (CODE, FLAG, SESSION)):
         return NULL
+    if step.kind == SESSION:
+        return NULL if cell.size > 1 else put_long(out + 1, reading.sessions[cell.start[0] if cell.size else c'N'])
     if step.kind == FLAG:
         if cell.size > 1 or (cell.size and cell.start[0] not in (step.argument.start[0], step.argument.start[1])):
             return NULL
@@ -97,7 +100,7 @@ cdef inline uint8_t* put_field(uint8_t* out, Step* step, Cell* cells, Epochs epo
     return put_text(out, step, cell) if cell.size else put_null(out, step)
 
 
-cdef inline uint8_t* put_number(uint8_t* out, Step* step, Cell cell, Epochs epochs) noexcept:
+cdef inline uint8_t* put_number(uint8_t* out, Step* step, Cell cell, Reading* reading) noexcept:
     cdef int128 number
     if step.kind in (PRICE, AMOUNT):
         if not read_number(cell, 14 if step.kind == PRICE else 34, 4, &number):
@@ -106,16 +109,16 @@ cdef inline uint8_t* put_number(uint8_t* out, Step* step, Cell cell, Epochs epoc
     if not read_number(cell, 18, 0, &number):
         return NULL
     if step.kind == SECONDS:
-        return put_seconds(out, step, <int64_t>number, epochs)
+        return put_seconds(out, step, <int64_t>number, reading)
     return put_long(out + step.nullable, <int64_t>number)
 
 
-cdef inline uint8_t* put_seconds(uint8_t* out, Step* step, int64_t seconds, Epochs epochs) noexcept:
+cdef inline uint8_t* put_seconds(uint8_t* out, Step* step, int64_t seconds, Reading* reading) noexcept:
     if seconds == 0:
         return put_null(out, step)
-    if not to_unix(&seconds, epochs):
+    if not to_unix(&seconds, reading):
         return NULL
-    return put_long(out + step.nullable, (seconds + epochs.offset) * 1_000_000)
+    return put_long(out + step.nullable, (seconds + reading.time_offset) * 1_000_000)
 
 
 cdef inline uint8_t* put_text(uint8_t* out, Step* step, Cell text) noexcept:
@@ -152,14 +155,14 @@ cdef inline uint8_t* put_band(uint8_t* out, Step* step, Cell text) noexcept:
     return NULL
 
 
-cdef inline uint8_t* put_binary(uint8_t* out, Step* step, Cell cell, Epochs epochs) noexcept:
+cdef inline uint8_t* put_binary(uint8_t* out, Step* step, Cell cell, Reading* reading) noexcept:
     cdef int64_t number = read_binary(cell, step.kind not in (UNSIGNED, BINARY_SECONDS))
     cdef uint8_t* value = out + step.nullable
     cdef double real
     if step.kind in (HUNDREDTHS, TEN_THOUSANDTHS):
         return put_decimal(value, <int128>number * (100 if step.kind == HUNDREDTHS else 1))
     if step.kind == BINARY_SECONDS:
-        return put_seconds(out, step, number, epochs)
+        return put_seconds(out, step, number, reading)
     if step.kind == BINARY_DATE:
         return put_long(value, 3652 + number // 86400) if number > 0 else put_null(out, step)
     if step.kind == WHOLE_FLOAT:

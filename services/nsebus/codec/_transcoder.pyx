@@ -81,7 +81,7 @@ cdef class Transcoder:
     cdef int partitions
     cdef bint keep_tests
     cdef bint owned[256]
-    cdef Epochs epochs
+    cdef Reading reading
     cdef int64_t trade_date, ts_recv, raw_offset, sequence, gaps
     cdef bint late
     cdef Cell cells[MAX_STEPS]
@@ -90,14 +90,19 @@ cdef class Transcoder:
         if not 0 < partitions <= 256 or len(source) > MAX_SOURCE:
             raise ValueError("too many partitions, or too long a source name")
         self.outputs, self.source, self.partitions, self.keep_tests = outputs, source, partitions, keep_tests
-        self.epochs.offset = time_offset
+        self.reading.time_offset = time_offset
 
     def own(self, shards):
         for shard in range(self.partitions):
             self.owned[shard] = shard in shards
 
     def begin(self, int64_t trade_date, int64_t epoch_pivot, int64_t ts_recv, int64_t raw_offset):
-        self.trade_date, self.epochs.pivot, self.ts_recv, self.raw_offset = trade_date, epoch_pivot, ts_recv, raw_offset
+        self.trade_date, self.ts_recv, self.raw_offset = trade_date, ts_recv, raw_offset
+        self.reading.epoch_pivot = epoch_pivot
+
+    def mark_sessions(self, sessions):
+        for market in range(128):
+            self.reading.sessions[market] = sessions.get(chr(market), 0)
 
     def number(self, sequence, bint late, int64_t gaps):
         self.sequence, self.late, self.gaps = -1 if sequence is None else sequence, late, gaps
@@ -110,17 +115,17 @@ cdef class Transcoder:
         return self.emit(program, -1)
 
     def run_batch(self, dict programs, bytes payload not None, Py_ssize_t start, run, int64_t gaps, dict received):
-        """FO messages that come in order, and plain repeats."""
-        cdef int64_t high = run.high, latest = run.latest, settled = run.settled, stamp
+        """Big-endian messages that come in order, and plain repeats. `programs` go by code and length."""
+        cdef int64_t high = run.high, latest = run.latest, began = run.began, settled = run.settled, stamp
         cdef const uint8_t* at
-        cdef int length
+        cdef int code, length
         cdef Program program
         self.late, self.gaps = False, gaps
         while 0 <= start <= len(payload) - 11:
             self.named_shard = 0
             at = <const uint8_t*>payload + start
             code, length = at[0] << 8 | at[1], at[2] << 8 | at[3]
-            program = programs.get(code)
+            program = programs.get(<int64_t>code << 16 | length)
             if program is None or length != program.size + 11 or length > len(payload) - start:
                 break
             if at[length - 1] != c'\r' or not checksum_holds(at + 8, program.size):
@@ -131,12 +136,12 @@ cdef class Transcoder:
             if settled < self.sequence <= high and 0 <= stamp <= latest:
                 self.repeats += self.owned[0]
             elif self.sequence == high + 1 and stamp >= 0 and self.emit(program, -1):
-                high, latest = self.sequence, max(latest, stamp)
+                high, latest, began = self.sequence, max(latest, stamp), began or stamp
                 received[code] = received.get(code, 0) + 1
             else:
                 break
             start += length
-        run.high, run.latest = high, latest
+        run.high, run.latest, run.began = high, latest, began
         return start
 
     def run_records(self, dict programs, dict securities, dict indices, bytes data not None, Py_ssize_t start, Py_ssize_t stop):
@@ -244,7 +249,7 @@ cdef class Transcoder:
         if not read_number(self.cells[program.stamp_cell], 18, 0, &number):
             return -1
         seconds = <int64_t>number
-        return seconds + self.epochs.offset if to_unix(&seconds, self.epochs) else -1
+        return seconds + self.reading.time_offset if to_unix(&seconds, &self.reading) else -1
 
     cdef bint emit(self, Program program, int64_t token) except -1:
         cdef uint8_t name[NAME_ROOM]
@@ -269,7 +274,7 @@ cdef class Transcoder:
         if program.naming != NONE:
             out = put_string(out, key)
         for step in range(program.step_count):
-            out = put_field(out, &program.steps[step], self.cells, self.epochs)
+            out = put_field(out, &program.steps[step], self.cells, &self.reading)
             if out == NULL:
                 self.named_shard = shard
                 return False

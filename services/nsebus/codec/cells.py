@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from nsebus.base.clock import SECOND, to_datetime
 from nsebus.base.text import decode_text
 from nsebus.codec import numbers, times
+from nsebus.feeds.fields import NORMAL_MARKET
 from nsebus.feeds.layout import BBMM_WORDS, Field, Kind
 
 PAN_MASK = "**********"
@@ -22,6 +23,8 @@ class Reading(NamedTuple):
     epoch_pivot: int
     time_offset: int = 0
     keep_pan: bool = False
+    sessions: Mapping[str, int] = {}
+    """By market type, how often it has reopened."""
 
 
 def text_of(cell: bytes) -> str:
@@ -36,6 +39,8 @@ def read_cell(field: Field, cell: bytes, reading: Reading) -> Any:
     text = text_of(cell)
     if field.kind is Kind.FLAG:
         return _flag(text.upper(), field.letters)
+    if field.kind is Kind.SESSION:
+        return reading.sessions.get(text.upper() or NORMAL_MARKET, 0)
     value = _TEXT[field.kind](text, reading) if text else None
     if value is None and field.required:
         raise ValueError("is blank")

@@ -40,6 +40,10 @@ class Message(NamedTuple):
         return self.wire.endswith(_END)
 
     @property
+    def lacks_checksum(self) -> bool:
+        return not any(self.wire[-TRAILER_SIZE:-1])
+
+    @property
     def checksum_holds(self) -> bool:
         """In either byte order: which one NSE sends is not known."""
         expected = checksum(self.data)

@@ -63,7 +63,8 @@ def _step(slot: Slot) -> Step:
     if field.origin is Origin.CONSTANT:
         if field.constant is None:
             return _literal(["null", "long"], None)
-        return _literal("boolean" if field.kind is Kind.FLAG else "string", field.constant)
+        avro_type = "boolean" if field.kind is Kind.FLAG else "string"
+        return _literal(["null", avro_type] if field.nullable else avro_type, field.constant)
     argument = field.null_when[1] if field.null_when else field.letters.encode()
     return field.kind.name, slot.cell, field.nullable, -1 if slot.guard is None else slot.guard, argument
 

@@ -17,6 +17,8 @@ class Recognised(NamedTuple):
     stream: str | None = None
     """None if it has no number, or if nothing tells which stream's number it has."""
     unknown: DataError | None = None
+    is_ignored: bool = False
+    """Whether it is numbered like data, but only counted."""
 
 
 class Recogniser:
@@ -33,11 +35,15 @@ class Recogniser:
         if spec.names_its_codes:
             return self._corporate_v2(message)
         batches, label = spec.batches, spec.batches.label(message.code)
+        stream = batches.streams[0] if len(batches.streams) == 1 else None
+        if message.sequence and message.code in batches.ignored_codes:
+            return Recognised(label, None, stream, is_ignored=True)
         if message.code in batches.control_codes:
             return Recognised(label)
         if layout := spec.messages.get(label):
+            size = len(message.wire) - OVERHEAD
+            layout = next((each for each in spec.other_versions.get(label, ()) if each.size <= size), layout)
             return Recognised(label, layout, self._stream(layout))
-        stream = batches.streams[0] if len(batches.streams) == 1 else None
         return Recognised(
             label, None, stream, DataError(Reason.UNKNOWN_CODE, f"{spec.name} has no message {label}")
         )

@@ -17,7 +17,7 @@ TIME: Schema = {"type": "long", "logicalType": "timestamp-micros"}
 _TYPES: list[tuple[AvroType, set[Kind]]] = [
     ("string", {Kind.TEXT, Kind.CODE, Kind.PAN, Kind.BBMM}),
     ("boolean", {Kind.FLAG}),
-    ("long", {Kind.COUNT, Kind.INT, Kind.UNSIGNED, Kind.WHOLE_FLOAT}),
+    ("long", {Kind.COUNT, Kind.SESSION, Kind.INT, Kind.UNSIGNED, Kind.WHOLE_FLOAT}),
     ("double", {Kind.FLOAT}),
     (PRICE, {Kind.PRICE, Kind.BAND_LOW, Kind.BAND_HIGH, Kind.HUNDREDTHS, Kind.TEN_THOUSANDTHS}),
     (AMOUNT, {Kind.AMOUNT}),

@@ -6,17 +6,15 @@ from contextlib import suppress
 from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Source
 from nsebus.codec.cells import read_cell, text_of
-from nsebus.codec.frames import BATCH_HEADER_SIZE, Message, framing_of
+from nsebus.codec.frames import BATCH_HEADER_SIZE, OVERHEAD, Message, framing_of
 from nsebus.codec.plain import cut
 from nsebus.codec.recognition import Recognised, Recogniser
-from nsebus.codec.sequences import Arrival
+from nsebus.codec.sequences import Arrival, Stream
 from nsebus.decoder.outlet import Outlet
+from nsebus.decoder.sessions import Place, opens_market
 from nsebus.decoder.state import Day
 from nsebus.feeds import fo
 from nsebus.feeds.layout import Layout, Naming
-
-# How many of a stream's first messages are remembered by content. Corporate has few time stamps to go by.
-_DIGESTS = {"fo": 16, "corporate-v1": 256, "corporate-v2": 256}
 
 
 class BatchDecoder:
@@ -24,12 +22,16 @@ class BatchDecoder:
         self._source, self._outlet = source, outlet
         self._framing = framing_of(source.feed)
         self._recognise = Recogniser(name, source)
-        self._digests = _DIGESTS[source.feed]
-        self._unchecked = fo.UNCHECKED_CODES if source.feed == "fo" else frozenset()
+        spec = source.spec
+        self._digests = spec.batches.remembered
+        self._unchecked = spec.batches.unchecked_codes
+        # The transcoder follows one big-endian stream, and only a market's feed is busy enough to need it.
+        self._market_stream = spec.batches.streams[0] if spec.market else None
         self._programs = {
-            code: outlet.compile(fo.letters(code), layout)
-            for code, layout in fo.MESSAGES.items()
-            if compiled and source.feed == "fo" and layout.naming is not Naming.NONE
+            _key(spec.batches.code(label), layout): outlet.compile(label, layout)
+            for label, specified in spec.messages.items()
+            for layout in (specified, *spec.other_versions.get(label, ()))
+            if compiled and spec.market and layout.naming is not Naming.NONE
         }
 
     def decode(self, day: Day, origin: str, data: bytes) -> None:
@@ -50,9 +52,10 @@ class BatchDecoder:
     def _decode_payload(self, day: Day, origin: str, payload: bytes) -> None:
         start = 0
         while start < len(payload):
-            if self._programs and (stream := day.streams.get(fo.STREAM)):
+            if self._programs and (stream := day.streams.get(self._market_stream or "")):
                 run = stream.newest_run_of(origin)
                 if run and run.high >= self._digests:
+                    self._outlet.mark_sessions(day.sessions.through((len(stream.runs) - 1, run.high)))
                     start = self._outlet.transcoder.run_batch(
                         self._programs, payload, start, run, stream.gaps, day.received
                     )
@@ -73,11 +76,14 @@ class BatchDecoder:
     def _decode_message(self, day: Day, origin: str, message: Message, known: Recognised) -> None:
         layout, data = known.layout, message.data
         self._check_intact(message, known)
-        if layout is None and known.unknown is None:
+        if layout is None and known.unknown is None and not known.is_ignored:
             self._outlet.count("set aside", "control")
             return
         if not self._admit(day, origin, message, known):
             self._outlet.count("set aside", "repeat")
+            return
+        if known.is_ignored:
+            self._outlet.count("set aside", "ignored")
             return
         if layout is None:
             raise known.unknown or AssertionError
@@ -89,7 +95,7 @@ class BatchDecoder:
                 f"{known.label} has {len(data)} bytes of data, not {size}, so it may be a newer version; "
                 f"{self._outlet.decode_longer_setting} decodes its known start",
             )
-        program = self._programs.get(message.code)
+        program = self._programs.get(_key(message.code, layout))
         if not (program and self._outlet.transcoder.one(program, data)):
             self._outlet.publish(known.label, layout, [*cut(layout, data), *_given(day, layout, data[:size])])
 
@@ -97,7 +103,9 @@ class BatchDecoder:
         """What fails here leaves its number missing, since a second copy may be better."""
         if not message.is_terminated:
             raise DataError(Reason.TRUNCATED, f"{known.label} does not end where its length says")
-        if message.code not in self._unchecked and not message.checksum_holds:
+        # A message that is not known may be one of those that carry no checksum.
+        is_unchecked = message.code in self._unchecked or (known.unknown and message.lacks_checksum)
+        if not (is_unchecked or known.is_ignored or message.checksum_holds):
             if self._source.checksum == "reject":
                 raise DataError(
                     Reason.CHECKSUM,
@@ -120,15 +128,29 @@ class BatchDecoder:
         stream = day.stream(known.stream)
         if message.sequence == 0:  # NSE counts from 1, so this one stands outside the numbering
             self._outlet.number(0, gaps=stream.gaps)
+            self._follow_sessions(day, stream, (len(stream.runs) - 1, stream.runs[-1].high), message, known)
             return True
         digest = zlib.crc32(message.data, message.code) if message.sequence <= self._digests else None
         code = known.label if known.stream == self._source.segment_stream else ""
         verdict = stream.admit(Arrival(message.sequence, origin, digest, self._stamp(message, known), code))
         self._outlet.report_gaps(known.stream, verdict)
         self._outlet.number(message.sequence, verdict.late, stream.gaps)
-        if known.stream == fo.STREAM and known.layout and not verdict.repeat:
+        if verdict.filled and not verdict.late:
+            first, last = verdict.filled
+            day.sessions.renumber(stray=(verdict.run, last + 1), place=(verdict.run, first))
+        if known.stream == self._market_stream and known.layout and not verdict.repeat:
             day.received[message.code] = day.received.get(message.code, 0) + 1
+            self._follow_sessions(day, stream, (verdict.run, message.sequence), message, known)
         return not verdict.repeat
+
+    def _follow_sessions(
+        self, day: Day, stream: Stream, place: Place, message: Message, known: Recognised
+    ) -> None:
+        if known.layout and (is_open := opens_market(known.layout)) is not None:
+            is_early = not (stream.gaps or stream.runs[0].latest)
+            market = message.data[known.layout.span("market_type")]
+            day.sessions.add(place, market, is_open=is_open, is_early=is_early)
+        self._outlet.mark_sessions(day.sessions.through(place))
 
     def _stamp(self, message: Message, known: Recognised) -> int:
         layout = known.layout
@@ -138,6 +160,11 @@ class BatchDecoder:
                 moment = read_cell(layout.cells["ts_event"], cell, self._outlet.reading)
                 return int(moment.timestamp()) if moment else 0
         return 0
+
+
+def _key(code: int, layout: Layout) -> int:
+    """How the transcoder finds a message's program."""
+    return code << 16 | layout.size + OVERHEAD
 
 
 def _full_size(layout: Layout, data: bytes) -> int:

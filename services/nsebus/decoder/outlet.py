@@ -1,7 +1,7 @@
 """Where every message ends up: a record, a dead letter or a count. It keeps only its own shards' share."""
 
 from collections import Counter
-from collections.abc import Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from datetime import date
 from typing import Any
 
@@ -39,7 +39,7 @@ class Outlet:
             source.keep_test_symbols,
         )
         self.decode_longer_setting = f"sources.{name}.decode_longer = true"
-        self.reading = Reading(0)
+        self.reading = Reading(0, source.time_offset_seconds, source.keep_pan)
         self._settings, self._name, self._source, self._schemas = settings, name, source, schemas
         self._programs: list[tuple[str, Program]] = []
         self._tally: Tally = Counter()
@@ -66,10 +66,7 @@ class Outlet:
         """What follows came in this raw record."""
         if receipt.trade_date != self._trade_date:
             self._trade_date, self._days = receipt.trade_date, to_days(receipt.trade_date)
-            source = self._source
-            self.reading = Reading(
-                epoch_pivot(receipt.trade_date), source.time_offset_seconds, source.keep_pan
-            )
+            self.reading = self.reading._replace(epoch_pivot=epoch_pivot(receipt.trade_date))
         self._ts_recv, self._raw_offset = receipt.ts_recv, raw_offset
         self.transcoder.begin(self._days, self.reading.epoch_pivot, receipt.ts_recv, raw_offset)
 
@@ -77,6 +74,12 @@ class Outlet:
         """What follows has this place in its stream."""
         self._numbering = {"sequence": sequence, "late": late, "gaps": gaps}
         self.transcoder.number(sequence, late, gaps)
+
+    def mark_sessions(self, sessions: Mapping[str, int]) -> None:
+        """What follows comes after this many reopenings of each market."""
+        if sessions != self.reading.sessions:
+            self.reading = self.reading._replace(sessions=sessions)
+            self.transcoder.mark_sessions(sessions)
 
     def publish(self, label: str, layout: Layout, cells: Sequence[bytes]) -> None:
         """The plain path. Raises DataError for a bad field."""

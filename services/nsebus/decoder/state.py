@@ -10,6 +10,7 @@ from nsebus.base.settings import Feed
 from nsebus.codec import spans
 from nsebus.codec.sequences import Stream
 from nsebus.codec.spans import Span
+from nsebus.decoder.sessions import Sessions
 
 DAYS_KEPT = 7
 
@@ -29,6 +30,7 @@ class Day:
     """The length and CRC of the latest files by name, by which to know one that comes again with more."""
     ended: bool = False
     """Corporate: whether its end of feed, which has no number, was published."""
+    sessions: Sessions = field(default_factory=Sessions)
 
     def stream(self, name: str) -> Stream:
         return self.streams.get(name) or self.streams.setdefault(name, Stream())

@@ -9,8 +9,11 @@ from nsebus.codec import sheets
 from nsebus.decoder.files import File, is_repeat
 from nsebus.decoder.lines import decode_lines
 from nsebus.decoder.outlet import Outlet
+from nsebus.decoder.sessions import Place, opens_market
 from nsebus.decoder.state import Day
 from nsebus.feeds import stockwise
+from nsebus.feeds.files import parse_name
+from nsebus.feeds.layout import Naming
 
 
 class StockwiseDecoder:
@@ -21,7 +24,7 @@ class StockwiseDecoder:
         self._programs = {
             int.from_bytes(code.encode()): outlet.compile(code, layout, sheets.fewest_cells(code))
             for code, layout in stockwise.MESSAGES.items()
-            if compiled
+            if compiled and layout.naming is not Naming.NONE
         }
 
     def decode(self, day: Day, file: File, data: bytes) -> Iterator[None]:
@@ -31,13 +34,18 @@ class StockwiseDecoder:
         text = decode_document(data)
         dialect = sheets.dialect_of(text)
         self._outlet.number(None)
+        name = parse_name(file.name)
+        time = name.number if name else 0
+        is_early = 0 < time < int(f"{self._source.spec.hours[0]:%H%M%S}")
+        order = time or len(day.files)  # files with no time in their names count as they come
+        self._outlet.mark_sessions(day.sessions.through((order, -1)))
 
         def plain(line: str, start: int) -> None:
             cells = sheets.split_row(line, dialect.separator)
             if start < dialect.first_row and any(map(sheets.bare, cells)) and sheets.is_title(cells):
                 self._outlet.count("set aside", "title")
             elif any(map(sheets.bare, cells)):
-                self._decode_row(cells, dialect)
+                self._decode_row(cells, dialect, day, (order, start), is_early=is_early)
 
         # In a file with decimal commas, 1.234 is not what the transcoder would take it for.
         programs = {} if dialect.decimal_mark == "," else self._programs
@@ -49,7 +57,9 @@ class StockwiseDecoder:
             error = DataError(Reason.TRUNCATED, "the file ends in the middle of a quote")
             self._outlet.dead_letter(error, cut.encode(), file=file.name, line=whole.count("\n") + 1)
 
-    def _decode_row(self, cells: list[str], dialect: sheets.Dialect) -> None:
+    def _decode_row(
+        self, cells: list[str], dialect: sheets.Dialect, day: Day, place: Place, *, is_early: bool
+    ) -> None:
         code = sheets.code_of(cells[0])
         if code not in stockwise.MESSAGES:
             raise DataError(
@@ -62,4 +72,8 @@ class StockwiseDecoder:
             decode_longer=self._source.decode_longer,
             setting=self._outlet.decode_longer_setting,
         )
-        self._outlet.publish(code, stockwise.MESSAGES[code], fitted)
+        layout = stockwise.MESSAGES[code]
+        self._outlet.publish(code, layout, fitted)
+        if (is_open := opens_market(layout)) is not None:
+            day.sessions.add(place, fitted[layout.cell("market_type")], is_open=is_open, is_early=is_early)
+            self._outlet.mark_sessions(day.sessions.through(place))

@@ -84,6 +84,15 @@ SUSPENDED = flag("suspended", "S ", "Whether trading in it is suspended")
 DELETED = flag("deleted", "YN", "Whether the exchange has deleted it")
 CHANGE = word("change", "ADDED, MODIFIED or DELETED")
 PRE_OPEN = Field("pre_open", Kind.FLAG, 0, "Whether it is from the pre-open session", Origin.CONSTANT)
+NORMAL_MARKET = "N"
+SESSION = Field(
+    "session",
+    Kind.SESSION,
+    0,
+    "How many times its market had closed and opened again that day; 0 on an ordinary day",
+    reads="market_type",
+)
+MARKET_PHASE = word("status", "PRE_OPEN, PRE_OPEN_ENDED, OPEN or CLOSED")
 BEST_ORDERS = (price("bid_price"), count("bid_quantity"), price("ask_price"), count("ask_quantity"))
 DAY_PRICES = tuple(map(price, ("open_price", "high_price", "low_price", "close_price", "average_price")))
 PRICE_RANGE = (price("low_price_range"), price("high_price_range"))

@@ -1,4 +1,7 @@
-"""FO Level 1, version 1.1: futures and options. Big-endian headers around text fields."""
+"""FO Level 1: futures and options. Big-endian headers around text fields.
+
+This is version 1.1, with what others have seen of version 1.11: a longer FT, a pre-open, and a numbered FR.
+"""
 
 from dataclasses import replace
 
@@ -28,6 +31,7 @@ _CONTRACT = (
     ),
 )
 
+_NEWER_ONLY = "null from version 1.1 of the feed"
 CONTRACT = Layout(
     "fo.contract",
     "A contract that can trade today, sent before the open",
@@ -38,12 +42,15 @@ CONTRACT = Layout(
         f.DELETED,
         *f.PRICE_RANGE,
         f.markets(4),
+        Field("description", Kind.TEXT, 25, f"The contract's name; {_NEWER_ONLY}"),
+        count("lot_size", f"Units in a lot; {_NEWER_ONLY}", 10),
+        Field("tick_size", Kind.PRICE, 10, f"Smallest price step (rupees); {_NEWER_ONLY}"),
+        Field("maturity_date", Kind.DATE, 10, f"The day it matures; {_NEWER_ONLY}"),
     ),
     Naming.CONTRACT,
 )
-MARKET_STATUS = Layout(
-    "fo.market-status", "A market opened or closed", (f.MARKET_TYPE, f.word("status", "OPEN or CLOSED"))
-)
+CONTRACT_1_1 = CONTRACT.without("description", "lot_size", "tick_size", "maturity_date")
+MARKET_STATUS = Layout("fo.market-status", "A market entered another phase", (f.MARKET_TYPE, f.MARKET_PHASE))
 OPEN_INTEREST = Layout(
     "fo.open-interest",
     "A contract's open interest",
@@ -63,6 +70,8 @@ QUOTE = Layout(
         f.SUSPENDED,
         *f.DAY_PRICES,
         f.TURNOVER,
+        replace(f.PRE_OPEN, optional=True),
+        f.SESSION,
     ),
     Naming.CONTRACT,
 )
@@ -136,11 +145,14 @@ MESSAGE_COUNT = Layout(
 END_OF_FEED = Layout("fo.end-of-feed", "Nothing more comes today", ())
 
 MESSAGES = {
-    code("FT"): CONTRACT,
+    code("FT"): CONTRACT_1_1,
+    code("PO"): MARKET_STATUS.having(status="PRE_OPEN"),
+    code("PC"): MARKET_STATUS.having(status="PRE_OPEN_ENDED"),
     code("FO"): MARKET_STATUS.having(status="OPEN"),
     code("FC"): MARKET_STATUS.having(status="CLOSED"),
     code("FI"): OPEN_INTEREST,
-    code("FN"): QUOTE,
+    code("PN"): QUOTE.having(pre_open=True),
+    code("FN"): QUOTE.having(pre_open=False),
     code("FP"): SPREAD_QUOTE,
     code("FB"): BROADCAST,
     code("FA"): CONTRACT_CHANGE.having(change="ADDED"),
@@ -151,7 +163,7 @@ MESSAGES = {
     code("FE"): END_OF_FEED,
 }
 LOGIN_REQUEST_CODE, LOGIN_REPLY_CODE, HEARTBEAT_CODE = map(code, ("FQ", "FR", "FH"))
-UNCHECKED_CODES = frozenset(map(code, ("FH", "FO", "FC", "FZ", "FE")))
+UNCHECKED_CODES = frozenset(map(code, ("FH", "PO", "PC", "FO", "FC", "FZ", "FE")))
 """These carry 0 in place of a checksum."""
 STREAM = "fo"
 
@@ -167,9 +179,11 @@ SPEC = FeedSpec(
         heartbeat_code=HEARTBEAT_CODE,
         unchecked_codes=UNCHECKED_CODES,
         end_of_feed=END_OF_FEED,
+        ignored_codes=frozenset({LOGIN_REPLY_CODE}),  # with a number, the closing auction's reference price
         login=LoginSpec(request_code=LOGIN_REQUEST_CODE, reply_code=LOGIN_REPLY_CODE, password_width=8),
     ),
     messages={letters(code): layout for code, layout in MESSAGES.items()},
+    other_versions={"FT": (CONTRACT,)},
     silence_seconds=10,
     market=MarketSpec(
         inputs=(CONTRACT, CONTRACT_CHANGE, OPEN_INTEREST, QUOTE, EOD),

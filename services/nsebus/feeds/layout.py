@@ -27,6 +27,8 @@ class Kind(Enum):
     TIME_IF_GIVEN = auto()
     """The moment in a date that has a time of day, and null for a date alone."""
     SECONDS = auto()
+    SESSION = auto()
+    """Reads a market type, and gives the number of times that market has reopened."""
     # The rest are binary and little-endian.
     INT = auto()
     UNSIGNED = auto()
@@ -127,6 +129,10 @@ class Layout:
         fields = tuple(replace(field, **changes.get(field.name, {})) for field in self.fields)
         return replace(self, fields=fields)
 
+    def without(self, *names: str) -> "Layout":
+        """A version that does not send these fields, which are then null."""
+        return self.altered(**{name: {**ABSENT, "width": 0} for name in names})
+
     def having(self, **constants: str | bool) -> "Layout":
         return self.altered(**{name: {"constant": value} for name, value in constants.items()})
 
@@ -143,6 +149,12 @@ class Layout:
     @cached_property
     def size(self) -> int:
         return sum(self.widths)
+
+    @cached_property
+    def constants(self) -> dict[str, str | bool | None]:
+        """The values that the message's code stands for."""
+        fields = (item for item in self.fields if isinstance(item, Field))
+        return {field.name: field.constant for field in fields if field.origin is Origin.CONSTANT}
 
     def cell(self, path: str) -> int:
         return self._cell_numbers[path]

@@ -39,6 +39,8 @@ class BatchSpec:
     numbers_heartbeats: bool = False
     unchecked_codes: frozenset[int] = frozenset()
     """Messages that carry 0 in place of a checksum."""
+    ignored_codes: frozenset[int] = frozenset()
+    """Numbered messages whose layout is not known. They are counted and set aside."""
     end_of_feed: Layout
     sends_after_end: bool = False
     """Whether more data follows the end of feed."""
@@ -117,6 +119,8 @@ class FeedSpec:
     wire: BatchSpec | FileSpec
     messages: Mapping[str, Layout]
     """By code as people write it, or by name where the code alone does not tell the layout."""
+    other_versions: Mapping[str, tuple[Layout, ...]] = field(default_factory=dict)
+    """Further layouts under a code of `messages`, each told by its length."""
     hours: tuple[time, time] = (time(9, 15), time(15, 30))
     """IST: when the market is open, or else when heartbeats are due."""
     silence_seconds: float | None = None

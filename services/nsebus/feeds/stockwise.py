@@ -53,6 +53,7 @@ QUOTE = _security(
     *_BOOK_TOTALS,
     price("indicative_close_price"),
     f.PRE_OPEN,
+    f.SESSION,
 )
 AUCTION = _security(
     "auction",
@@ -119,7 +120,7 @@ CORPORATE_ACTION = _security(
 MARKET_STATUS = Layout(
     "stockwise.market-status",
     "A market entered another phase",
-    (f.MARKET_TYPE, f.word("status", "PRE_OPEN, PRE_OPEN_ENDED, OPEN or CLOSED")),
+    (f.MARKET_TYPE, f.MARKET_PHASE),
 )
 
 MESSAGES = {

@@ -41,7 +41,9 @@ def test_a_seed_fixes_the_day(day):
 
 
 def test_every_code_is_sent_numbered_from_one_and_in_order_of_time(day, messages):
-    assert {message.code for message in messages} == fo.MESSAGES.keys()
+    assert {message.code for message in messages} == fo.MESSAGES.keys() - set(
+        map(fo.code, ("PO", "PC", "PN"))
+    )
     assert [message.sequence for message in messages] == list(range(1, len(messages) + 1))
     assert [number for batch in day.batches for number in batch.numbers] == [m.sequence for m in messages]
     assert Counter(fo.MESSAGES[message.code].topic for message in messages) == day.counts

@@ -55,10 +55,18 @@ class Contract(NamedTuple):
     """Highest price allowed for an order (rupees)."""
     markets: list[MarketPart]
     """Its standing in each market."""
+    description: str | None
+    """The contract's name; null from version 1.1 of the feed."""
+    lot_size: int | None
+    """Units in a lot; null from version 1.1 of the feed."""
+    tick_size: Decimal | None
+    """Smallest price step (rupees); null from version 1.1 of the feed."""
+    maturity_date: dt.date | None
+    """The day it matures; null from version 1.1 of the feed."""
 
 
 class MarketStatus(NamedTuple):
-    """A market opened or closed."""
+    """A market entered another phase."""
 
     source: str
     """The source's name in the settings."""
@@ -77,7 +85,7 @@ class MarketStatus(NamedTuple):
     market_type: str | None
     """N normal, X extended, O odd lot, S spot, A auction, C call auction, G second call auction."""
     status: str
-    """OPEN or CLOSED."""
+    """PRE_OPEN, PRE_OPEN_ENDED, OPEN or CLOSED."""
 
 
 class OpenInterest(NamedTuple):
@@ -176,6 +184,10 @@ class Quote(NamedTuple):
     """The day's volume-weighted price (rupees)."""
     total_turnover: Decimal | None
     """Value traded so far that day (rupees)."""
+    pre_open: bool | None
+    """Whether it is from the pre-open session."""
+    session: int | None
+    """How many times its market had closed and opened again that day; 0 on an ordinary day."""
 
 
 class LegPart(NamedTuple):

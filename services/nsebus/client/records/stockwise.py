@@ -112,6 +112,8 @@ class Quote(NamedTuple):
     """The likely close in the last half hour, and 0 before it (rupees)."""
     pre_open: bool
     """Whether it is from the pre-open session."""
+    session: int | None
+    """How many times its market had closed and opened again that day; 0 on an ordinary day."""
 
 
 class Auction(NamedTuple):

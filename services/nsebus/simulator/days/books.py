@@ -21,7 +21,7 @@ class Book:
 
     def __init__(self, contract: Contract, master: dict[str, Any], spot: Walk, session: Session) -> None:
         self.contract = contract
-        self.listing = encode(fo.CONTRACT, contract.fields() | master)
+        self.listing = encode(fo.CONTRACT_1_1, contract.fields() | master)
         self.traded = Traded(session, contract.price(contract.underlying.spot))
         self.open_interest = self.opening_interest = 200 * contract.underlying.lot
         self._descriptor = self.listing[_DESCRIPTOR]
