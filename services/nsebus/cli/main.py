@@ -14,6 +14,7 @@ import typer
 from confluent_kafka import KafkaException
 
 from nsebus.base.errors import NsebusError
+from nsebus.cli.help import Command, Program
 
 COMMANDS = {
     "Run": ("demo", "up", "down", "receive", "decode", "process", "registry", "simulate"),
@@ -33,9 +34,6 @@ def _show_version(is_asked: bool) -> None:
 
 
 def _root(
-    config: Annotated[
-        Path | None, typer.Option(help="The settings file. Default: NSEBUS_CONFIG, then ./nsebus.toml.")
-    ] = None,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Print the release, and exit.")
     ] = False,
@@ -45,11 +43,16 @@ def _root(
 
 def build_app(wanted: str | None) -> typer.Typer:
     """Imports only the wanted command, since Faust alone takes most of a second."""
-    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        cls=Program,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"max_content_width": 110},
+    )
     app.callback()(_root)
     for name in [wanted] if wanted and wanted in _PANELS else _PANELS:
         module = importlib.import_module(f"nsebus.cli.{name}")
-        app.command(name, rich_help_panel=_PANELS[name])(module.command)
+        app.command(name, cls=Command, rich_help_panel=_PANELS[name])(module.command)
     return app
 
 
