@@ -159,3 +159,10 @@ def test_a_batch_cut_anywhere_costs_at_most_the_one_that_its_size_covers(compres
 def test_a_part_with_no_time_stamp_has_the_date_of_the_others(tmp_path):
     end_of_feed = batch(BIG_ENDIAN.pack_message(int.from_bytes(b"FE"), 9)).data
     assert [day for _, day in plan(tmp_path, {"1": STREAM, "2": end_of_feed}).inputs] == [DAY, DAY]
+
+
+@pytest.mark.parametrize("feed", ["fo", "snapshot", "stockwise"])
+def test_a_public_csv_is_not_called_stock_wise(nsebus, tmp_path, feed):
+    (tmp_path / "report.csv").write_text("SYMBOL, SERIES, CLOSE_PRICE\nALPHA, EQ, 100.00\n")
+    done = nsebus.run("inspect", "report.csv", "--feed", feed)
+    assert done.returncode == 2 and "public website" in done.stderr and "--feed" not in done.stderr

@@ -16,6 +16,7 @@ from nsebus.bus.raw import Raw, Receipt, file_records
 from nsebus.codec.frames import framing_of
 from nsebus.codec.gzip_files import gunzip, too_large
 from nsebus.codec.sheets import has_rows
+from nsebus.feeds.catalogue import SPECS
 from nsebus.feeds.files import NUMBERED, parse_name
 from nsebus.transfer.inputs import identify
 from nsebus.transfer.inputs.captures import read_capture
@@ -85,10 +86,10 @@ class Plan:
         feed, found, complaints = self._source.feed, [], []
         for file in files:
             name = parse_name(file.absolute())
+            unknown = (
+                f"{file} is no {feed} file; their names are like {self._source.spec.files.example_names}"
+            )
             if name is None or name.feed != feed:
-                unknown = (
-                    f"{file} is no {feed} file; their names are like {self._source.spec.files.example_names}"
-                )
                 complaints.append(self._wrong_feed(file) or unknown)
                 continue
             if file.stat().st_size > self._limit:
@@ -96,9 +97,7 @@ class Plan:
                 self.damaged = True
                 continue
             if self._source.spec.files.content == "rows" and not self._has_stockwise_rows(file):
-                complaints.append(
-                    self._wrong_feed(file) or f"{file} holds no Stock Wise row; check the file and --feed"
-                )
+                complaints.append(self._wrong_feed(file) or unknown)
                 continue
             day = name.day or self._date or (self._stamped_date(file) if name.kind in NUMBERED else None)
             found.append((day, name.order, file))
@@ -116,15 +115,26 @@ class Plan:
 
     def _has_stockwise_rows(self, file: Path) -> bool:
         """An empty file passes, and so does a broken gzip, which becomes a dead letter."""
-        with suppress(DataError):
-            text = decode_document(gunzip(file.read_bytes(), self._limit))
+        with suppress(DataError), file.open("rb") as stream:
+            text = decode_document(gunzip(stream.read(self._limit), self._limit))
             return not text.strip() or has_rows(text)
         return True
 
     def _wrong_feed(self, file: Path) -> str | None:
         name = parse_name(file)
         by_name = [name.feed] if name and name.feed != self._source.feed else []
-        feeds = identify.capture_feeds(file, self._source.feed) or by_name
+        feeds = identify.capture_feeds(file, self._source.feed)
+        if (
+            not feeds
+            and name
+            and SPECS[name.feed].files.content == "rows"
+            and not self._has_stockwise_rows(file)
+        ):
+            return (
+                f"{file} holds no Stock Wise row, and no other feed comes as CSV; give a vendor feed's file. "
+                "The reports on NSE's public website, such as its CSV bhavcopy, are in formats of their own"
+            )
+        feeds = feeds or by_name
         return f"{file} is {feeds[0]} data, not {self._source.feed}; use --feed {feeds[0]}" if feeds else None
 
     def _accept(self, inputs: list[Input], complaints: list[str]) -> list[Input]:
