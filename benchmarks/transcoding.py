@@ -14,7 +14,7 @@ from nsebus.base.settings import Feed, Settings, parse_settings
 from nsebus.bus.catalogue import DECODED
 from nsebus.bus.raw import Raw, Receipt, file_records
 from nsebus.bus.schema_ids import Schemas
-from nsebus.decoder.core import Core
+from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.offline import OfflineDecoder
 from nsebus.simulator.days.snapshot import snapshot_day
 from nsebus.simulator.days.stockwise import stockwise_day
@@ -46,7 +46,9 @@ def rate_of(outputs: Iterable[Keyed]) -> float:
 def _ours(raws: list[Raw], *, compiled: bool = True) -> float:
     """The decoder's whole core: inflating, checksums, sequences, names, partitions and Avro."""
     settings = parse_settings({"decoder": {"compiled": compiled}})
-    core = Core(settings, raws[0].receipt.feed, Schemas(settings), lambda at: [raws[n].data for n in at])
+    core = SourceDecoder(
+        settings, raws[0].receipt.feed, Schemas(settings), lambda at: [raws[n].data for n in at]
+    )
     outputs, count, started = core.outlet.outputs, 0, time.process_time()
     for raw in raws:
         for _ in core.decode(raw):

@@ -12,9 +12,8 @@ from nsebus.bus.progress import Progress, ShardId
 from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import CHUNK_BYTES, Raw, Receipt
 from nsebus.bus.reading import read_topic
-from nsebus.decoder.membership import Membership
-from nsebus.decoder.transactions import Transactions
-from nsebus.processors import publisher as derived
+from nsebus.bus.transactions import TransactionalProducer
+from nsebus.processors import producer as derived
 from nsebus.processors.state import from_records
 from nsebus.receiver.producer import SpoolProducer
 from nsebus.receiver.spool.entry import Entry
@@ -80,12 +79,13 @@ def test_ingest(bus):
 
 
 def test_the_decoder_on_a_partition_that_it_comes_to_later(bus):
-    with closing(Membership(bus)) as membership, refusing_first_write(bus, "gap") as relayed:
-        claim = wait_until(lambda: membership.poll(0.1) or membership.claim)
-        transactions = Transactions(relayed)
+    with refusing_first_write(bus, "gap") as relayed:
+        transactions = TransactionalProducer(relayed, "decoder", 30)
         for topic in ("dead-letter", "gap"):
             outputs = [(bus.topic(topic), value, b"fo", 0) for value in LARGE]
-            transactions.commit(outputs, membership.markers(claim), claim.group_metadata)
+            transactions.begin()
+            transactions.send(outputs)
+            transactions.commit()
             transactions.wait()
     assert first_bytes(bus, "gap") == [0, 1, 2, 3]
 
@@ -95,7 +95,9 @@ def test_a_processors_outputs(bus):
         write = bytes
 
     with refusing_first_write(bus, "latest") as relayed:
-        publisher = derived.Publisher(relayed, ShardId(MARKETS, 0), {"latest": (bus.topic("latest"), AsItIs)})
+        publisher = derived.ShardProducer(
+            relayed, ShardId(MARKETS, 0), {"latest": (bus.topic("latest"), AsItIs)}
+        )
         publisher.begin()
         publisher.send(("latest", "key", value) for value in LARGE)
         publisher.commit(Progress())
@@ -106,7 +108,7 @@ def test_a_processors_outputs(bus):
 def test_a_processors_state(bus):
     parts = {"all": b"".join(LARGE)}
     with refusing_first_write(bus, MARKETS.state.name) as relayed:
-        publisher = derived.Publisher(relayed, ShardId(MARKETS, 0), {})
+        publisher = derived.ShardProducer(relayed, ShardId(MARKETS, 0), {})
         publisher.begin()
         publisher.commit(Progress(state=publisher.save(parts)))
         publisher.wait()

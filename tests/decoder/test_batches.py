@@ -53,12 +53,11 @@ def test_a_restart_within_the_day_is_not_taken_for_repeats():
     assert decoded.of("fo.quote", "sequence") == 2 * list(range(1, 40))
 
 
-def test_a_date_that_was_dropped_is_refused_and_the_newest_never_is():
-    back_fill = [batch(quote(1), day=DAY - timedelta(days)) for days in range(1, 9)]
-    decoded = Decoded([batch(quote(1)), *back_fill, back_fill[0], batch(quote(2))])
-    [(reason, explanation)] = decoded.of("dead-letter", "reason", "explanation")
-    assert reason == "STALE_DATE" and "--source" in explanation
-    assert decoded.of("fo.quote", "trade_date", "sequence")[-1] == (DAY, 2)
+def test_an_old_date_still_knows_its_numbers_after_many_newer():
+    first = [batch(quote(1), quote(3)), *(batch(quote(1), day=DAY + timedelta(n)) for n in range(1, 30))]
+    decoded = Decoded([*first, batch(quote(1), quote(2), quote(3))])
+    assert decoded.of("fo.quote", "trade_date", "sequence", "late")[31:] == [(DAY, 2, True)]
+    assert decoded.reasons == []
 
 
 def test_a_longer_message_names_the_setting_that_decodes_it():

@@ -12,9 +12,9 @@ from nsebus.base.settings import Settings
 from nsebus.bus.checkpoints import Checkpoint, Position
 from nsebus.bus.raw import Raw, unpack_receipt
 from nsebus.bus.schema_ids import Schemas
-from nsebus.decoder.core import Core
-from nsebus.decoder.lane import Lane
+from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.state import SourceState
+from nsebus.decoder.task import SourceTask
 from tests.support.feeds import DAY, TS_RECV, Decoded, file
 
 BHAVCOPY = (
@@ -141,23 +141,20 @@ def test_shards_that_stopped_at_different_slices_of_a_file_each_go_on_from_their
     def run(saved):
         """Gives each shard's checkpoints, with how many of its records came before each, and its records."""
         earliest = min(saved.values())
-        core = Core(
+        core = SourceDecoder(
             settings,
             "s",
             Schemas(settings),
             lambda at: [raws[n].data for n in at],
             SourceState.load(earliest.state),
         )
-        lane, marks = (
-            Lane(core, {shard: checkpoint.position for shard, checkpoint in saved.items()}),
-            {0: [], 1: []},
-        )
-        for raw in raws[lane.position.offset :]:
-            for _ in lane.decode(raw):
-                for shard, packed in lane.take_checkpoints().items():
-                    marks[shard].append(
-                        (Checkpoint.unpack(packed), sum(o[3] == shard for o in core.outlet.outputs))
-                    )
+        task, marks = SourceTask(core, earliest, saved), {0: [], 1: []}
+        task.take_checkpoints()
+        for raw in raws[task.position.offset :]:
+            for _ in task.decode(raw):
+                for shard, taken in task.take_checkpoints().items():
+                    done = sum(o[3] == shard for o in core.outlet.outputs)
+                    marks[shard].append((Checkpoint.unpack(taken.pack()), done))
         return marks, {shard: [o for o in core.outlet.outputs if o[3] == shard] for shard in (0, 1)}
 
     marks, whole = run(dict.fromkeys((0, 1), Checkpoint(Position(), SourceState().dump())))

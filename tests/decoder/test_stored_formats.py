@@ -6,14 +6,14 @@ from pathlib import Path
 import pytest
 from confluent_kafka.cimpl import NewTopic
 
-from nsebus.base.errors import SetupError
+from nsebus.base.errors import DataError, SetupError
 from nsebus.base.settings import Settings, Source, parse_settings
 from nsebus.bus.checkpoints import Checkpoint
 from nsebus.bus.cluster import Bus
 from nsebus.bus.manifest import check_manifest
 from nsebus.bus.raw import unpack_receipt
 from nsebus.bus.schema_ids import Schemas
-from nsebus.decoder.core import Core
+from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.state import SourceState
 from nsebus.transfer.inputs.plan import Plan
 from tests.decoder.test_snapshot import master, mkt
@@ -26,7 +26,7 @@ SCHEMAS = Schemas(Settings())
 def resume(source, raws):
     checkpoint = Checkpoint.unpack((V1 / f"{source}.checkpoint").read_bytes())
     assert checkpoint.position == (2, 0)
-    core = Core(
+    core = SourceDecoder(
         Settings(), source, SCHEMAS, lambda _: [master("TCS")[0].data], SourceState.load(checkpoint.state)
     )
     for raw in raws:
@@ -77,6 +77,12 @@ def test_a_manifest(bus):
 
 def test_newer_formats_are_refused():
     with pytest.raises(SetupError, match="upgrade"):
-        Checkpoint.unpack(b"\x02")
+        Checkpoint.unpack(b"\x03" + (V1 / "fo.checkpoint").read_bytes()[1:])
     with pytest.raises(SetupError, match="upgrade"):
         unpack_receipt(b'{"version": 2}')
+
+
+@pytest.mark.parametrize("junk", [b"", b"\x02", b"junk" * 9, b"\0junk", b"\x01" + bytes(40)])
+def test_junk_is_not_taken_for_a_newer_checkpoint(junk):
+    with pytest.raises(DataError):
+        Checkpoint.unpack(junk)

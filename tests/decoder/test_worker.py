@@ -8,15 +8,15 @@ from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
 
 import pytest
-from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Producer
 
 from nsebus.base.service import Lifecycle
-from nsebus.bus.checkpoints import CheckpointReader
+from nsebus.bus.checkpoints import read_decoded
 from nsebus.bus.groups import decoder_shards
 from nsebus.bus.reading import read_topic
 from nsebus.codec.encoding import encode_snapshot
 from nsebus.decoder.offline import OfflineDecoder
-from nsebus.decoder.worker import Worker
+from nsebus.decoder.worker import DecoderWorker
 from nsebus.feeds import snapshot
 from nsebus.simulator.days.fo import fo_day
 from nsebus.transfer.ingest import ingest
@@ -35,8 +35,7 @@ def faulty_day():
 
 
 def wait_for_offset(bus, source, offset):
-    reader = CheckpointReader(bus)
-    wait_until(lambda: reader.positions().get(source, 0) >= offset, what=f"offset {offset}")
+    wait_until(lambda: read_decoded(bus, source).offset >= offset, what=f"offset {offset}")
 
 
 def on_topics(bus, topics):
@@ -90,10 +89,10 @@ def test_commits_that_fail_while_a_backlog_is_decoded_lose_and_double_nothing(bu
 
     end, lifecycle = ingest(bus, "fo", "fo", faulty_day).stop, Lifecycle()
     monkeypatch.setattr("nsebus.bus.cluster.Producer", Failing)
-    monkeypatch.setattr("nsebus.decoder.worker._MAX_OUTPUTS", 500)
+    monkeypatch.setattr("nsebus.decoder.commit_policy.MAX_OUTPUTS", 500)
     monkeypatch.setattr("nsebus.decoder.worker.gc", Mock())  # its tuning would outlast the test
     with ThreadPoolExecutor() as pool:
-        running = pool.submit(Worker(bus, lifecycle).run)
+        running = pool.submit(DecoderWorker(bus, lifecycle).run)
         try:
             wait_for_offset(bus, "fo", end)
         finally:
@@ -119,18 +118,6 @@ def test_a_restarted_decoder_rereads_its_master_and_half_sent_files(bus, nsebus)
         decoder.wait()
     assert_decoded_once_in_order(bus, "snapshot", [raw for stage in stages for raw in stage])
     assert {record["instrument"] for record in committed(bus, "snapshot.quote")} >= {"S0-EQ", "S4950-EQ"}
-
-
-def test_expired_input_stops_it_until_a_person_accepts_the_loss(bus, nsebus):
-    ingest(bus, "fo", "fo", [batch(quote(number)) for number in (1, 2, 3)])
-    for deleted in bus.admin.delete_records([TopicPartition(bus.raw_topic("fo"), 0, 2)]).values():
-        deleted.result()
-    stopped = nsebus.run("decode", bus=bus)
-    assert stopped.returncode == 2
-    assert "offsets 0 to 1" in stopped.stderr and "--skip-expired" in stopped.stderr
-    nsebus.start("decode", "--skip-expired", bus=bus)
-    wait_for_offset(bus, "fo", 3)
-    assert [(gap["first"], gap["last"]) for gap in committed(bus, "gap")] == [(1, 2)]
 
 
 def test_a_foreign_record_on_the_raw_topic_is_a_dead_letter(bus, nsebus):

@@ -21,8 +21,7 @@ from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.ports import free_port
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.groups import DECODERS
-from nsebus.bus.progress import group_of
+from nsebus.bus.groups import DECODERS, PROCESSORS
 from nsebus.bus.provision import provision
 from nsebus.bus.reading import kept_ranges, read_ranges, read_topic
 from nsebus.localstack.children import recorded_processes
@@ -150,7 +149,7 @@ def test_a_stock_deserializer_finds_the_schemas_in_apicurio(stack, registry):
 
 def test_options_reach_both_kinds_of_client_and_retention_the_topics(stack):
     bus = Bus(stack.settings)
-    groups = bus.admin.describe_consumer_groups([bus.topic(DECODERS), group_of(bus)])
+    groups = bus.admin.describe_consumer_groups([bus.topic(DECODERS), bus.topic(PROCESSORS)])
     resources = [
         ConfigResource("topic", f"desk.{name}") for name in ("raw.fo", "fo.quote", "raw.corporate-v1")
     ]

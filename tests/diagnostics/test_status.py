@@ -4,7 +4,7 @@ from datetime import timedelta
 from nsebus.base.addresses import Addresses
 from nsebus.base.clock import DAY, MINUTE, now, to_datetime
 from nsebus.base.ports import free_port
-from nsebus.bus.checkpoints import Checkpoint, Position
+from nsebus.bus.checkpoints import Checkpoint, Position, read_checkpoints
 from nsebus.bus.raw import Raw, Receipt
 from nsebus.decoder.state import SourceState
 from nsebus.diagnostics.status import newest
@@ -86,7 +86,7 @@ def test_only_the_ends_of_long_topics_are_read_and_quiet_keys_are_still_found(bu
     assert not producer.flush(60)
 
     (source,) = gather(bus).sources
-    saved = newest.newest_checkpoints(bus, ["quiet", "busy"])
+    saved = read_checkpoints(bus, ["quiet", "busy"])
 
     at = to_datetime(now())
     assert {each.receiver: (at - each.ts_status).seconds // 3600 for each in source.receivers} == {
@@ -95,7 +95,7 @@ def test_only_the_ends_of_long_topics_are_read_and_quiet_keys_are_still_found(bu
     }
     assert source.needs_receiver
     assert (source.dead_letters.by_reason, source.dead_letters.uncounted) == ({"CHECKSUM": 10}, True)
-    assert {key: each.position.offset for key, each in saved.items()} == {("quiet", 0): 5, ("busy", 0): 1999}
+    assert {key: own[0].position.offset for key, own in saved.items()} == {"quiet": 5, "busy": 1999}
 
 
 def test_a_killed_up_and_its_silent_services_are_named(bus, nsebus):

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from nsebus.base.errors import SetupError
+from nsebus.base.errors import DataError, SetupError
 from nsebus.bus.derived.internal import CORPORATE, MARKETS
 from nsebus.bus.progress import Progress
 from nsebus.processors.shard import Batch
@@ -64,12 +64,12 @@ def test_large_state_goes_in_chunks_and_comes_back():
 def test_damaged_state_is_refused(harm):
     records = dict(to_records({"part": b"abc"}))
     harm(records)
-    with pytest.raises(SetupError, match="damaged"):
+    with pytest.raises(DataError, match="damaged"):
         from_records(records)
 
 
 def test_newer_formats_are_refused():
-    newer = json.dumps({"version": 2}).encode()
+    newer = json.dumps({"version": 99, "positions": {}}).encode()
     with pytest.raises(SetupError, match="upgrade"):
         from_records({MANIFEST: newer})
     with pytest.raises(SetupError, match="upgrade"):

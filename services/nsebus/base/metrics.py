@@ -36,6 +36,7 @@ MISSING = Gauge("nsebus_missing_messages", "Numbers still missing on the latest 
 DEAD_LETTERS = Counter("nsebus_dead_letters_total", "Dead letters", ["source", "reason"])
 SHARDS = Gauge("nsebus_decoder_shards", "Shards that this decoder owns")
 DECODER_LAG = Gauge("nsebus_decoder_lag_records", "Raw records not yet decoded", ["source"])
+SOURCE_WAITING = Gauge("nsebus_source_waiting", "1 while the decoder cannot go on with a source", ["source"])
 TRANSACTIONS = Counter("nsebus_transactions_total", "Decoder transactions, by outcome", ["outcome"])
 PUBLISH_DELAY = Histogram(
     "nsebus_publish_delay_seconds",

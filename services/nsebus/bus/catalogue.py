@@ -44,6 +44,7 @@ def _decoded(layout: Layout) -> Topic:
 
 
 DECODED = {name: _decoded(layout) for name, layout in LAYOUTS.items()}
+DECODERS_TOPICS = DECODED | {topic.name: topic for topic in (GAP, DEAD_LETTER, RETRACTIONS, REPAIRS)}
 
 
 def raw_topic(source: str, feed: Feed) -> Topic:
@@ -53,8 +54,7 @@ def raw_topic(source: str, feed: Feed) -> Topic:
 
 def catalogue(settings: Settings) -> dict[str, Topic]:
     """All but the raw topics, which come and go with the sources."""
-    notices = (GAP, DEAD_LETTER, RETRACTIONS, REPAIRS)
-    topics = (*DECODED.values(), *notices, *status.TOPICS, *derived_topics(settings))
+    topics = (*DECODERS_TOPICS.values(), *status.TOPICS, *derived_topics(settings))
     return {topic.name: topic for topic in (*topics, CHECKPOINTS, MANIFEST)}
 
 

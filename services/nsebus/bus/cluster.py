@@ -14,6 +14,7 @@ from nsebus.base.errors import NsebusError, SetupError, UnavailableError
 from nsebus.base.log_filter import RateLimitFilter
 from nsebus.base.settings import Settings
 from nsebus.base.settings.cluster import Kafka
+from nsebus.base.waiting import Deadline
 from nsebus.bus.catalogue import RAW
 from nsebus.bus.rights import check_refusal
 from nsebus.bus.schema_ids import Schemas, schemas_for
@@ -119,17 +120,17 @@ class Bus:
     def metadata(self) -> Any:
         """Any broker may answer, and one may not have heard of a new topic yet. So a topic under the prefix
         that an earlier answer had counts as deleted only after `kafka.timeout_seconds`."""
-        deadline = time.monotonic() + self.settings.kafka.timeout_seconds
+        deadline = Deadline(self.settings.kafka.timeout_seconds)
         while True:
             found = self._any_brokers_metadata()
             topics = {name for name in found.topics if name.startswith(self.topic(""))}
-            if topics >= self._seen_topics or len(found.brokers) == 1 or time.monotonic() > deadline:
+            if topics >= self._seen_topics or len(found.brokers) == 1 or deadline.passed:
                 self._seen_topics = topics
                 return found
             time.sleep(0.05)
 
     def _any_brokers_metadata(self) -> Any:
-        deadline = time.monotonic() + self.settings.kafka.timeout_seconds
+        deadline = Deadline(self.settings.kafka.timeout_seconds)
         self._complaint = None
         while True:
             try:
@@ -139,7 +140,7 @@ class Bus:
             except KafkaException:
                 self.admin.poll(0)
                 failure = self._failure()
-                if isinstance(failure, SetupError) or time.monotonic() > deadline:
+                if isinstance(failure, SetupError) or deadline.passed:
                     raise failure from None
 
     def _client(self, make: Callable[..., Client], defaults: Options, fixed: Options) -> Client:

@@ -1,18 +1,99 @@
-"""The decoders' consumer group."""
+"""Consumer groups, by which Kafka shares shards among the workers of a service."""
 
-from confluent_kafka import KafkaException
+from typing import Any, NamedTuple
 
+import structlog
+from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
+
+from nsebus.base.errors import UnavailableError
 from nsebus.bus.cluster import Bus
+from nsebus.bus.rights import check_refusal
 
-DECODERS = "decoders"
+log = structlog.get_logger(__name__)
+
+DECODERS, PROCESSORS = "decoders", "processors"
+SESSION_SECONDS = 6
+"""A killed member's partitions wait this long for another. Brokers allow no less unless told to."""
+HEARTBEAT_SECONDS = 0.5
+SESSION = {
+    "session.timeout.ms": SESSION_SECONDS * 1000,
+    "heartbeat.interval.ms": int(HEARTBEAT_SECONDS * 1000),
+}
+
+
+class Assignment(NamedTuple):
+    """The shards that a member has in one generation of its group."""
+
+    shards: tuple[int, ...]
+    offsets: list[TopicPartition]
+    """For a transaction to commit. Their values mean nothing; committing them is the fence."""
+    group_metadata: Any
+    """Kafka refuses a transaction that carries it once the group has moved on."""
+
+
+class Membership:
+    """A worker's place in a group. The shards are the partitions of a topic, which it does not read."""
+
+    def __init__(self, bus: Bus, group: str, topic: str) -> None:
+        self.assignment: Assignment | None = None
+        self._group, self._topic = bus.topic(group), bus.topic(topic)
+        # Eager, so that every rebalance renews the assignment.
+        eager = {"group.protocol": "classic", "partition.assignment.strategy": "roundrobin"}
+        self._consumer = bus.consumer({"group.id": self._group, **eager, **SESSION})
+        self._consumer.subscribe([self._topic], on_assign=self._assigned, on_revoke=self._revoked)
+
+    def poll(self, seconds: float = 0) -> Assignment | None:
+        message = self._consumer.poll(seconds)
+        if message is not None and (error := message.error()):
+            is_groups = error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED
+            check_refusal(error, "Read", self._group if is_groups else self._topic)
+        return self.assignment
+
+    def wait_for_former_owners(self, assignment: Assignment, seconds: float) -> None:
+        """Kafka answers only once no open transaction holds an offset of these shards."""
+        for offset in self._consumer.committed(assignment.offsets, seconds):
+            if offset.error:
+                raise KafkaException(offset.error)
+
+    def close(self) -> None:
+        self._consumer.close()
+
+    def _assigned(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        shards = tuple(sorted(partition.partition for partition in partitions))
+        unread = [TopicPartition(self._topic, shard, OFFSET_END) for shard in shards]
+        consumer.assign(unread)
+        consumer.pause(unread)
+        offsets = [TopicPartition(self._topic, shard, 0) for shard in shards]
+        self.assignment = Assignment(shards, offsets, consumer.consumer_group_metadata())
+        log.info("assigned", shards=shards)
+
+    def _revoked(self, _consumer: Consumer, _partitions: list[TopicPartition]) -> None:
+        self.assignment = None
+
+
+def members(bus: Bus, group: str) -> list[int]:
+    """How many partitions each member has. A killed one still counts until its session ends."""
+    name, timeout = bus.topic(group), bus.settings.kafka.timeout_seconds
+    try:
+        found = bus.admin.describe_consumer_groups([name], request_timeout=timeout)[name].result().members
+    except KafkaException as error:
+        check_refusal(error.args[0], "Describe", name)
+        if error.args[0].code() in _NO_GROUP_YET:
+            return []
+        raise UnavailableError(
+            f"Kafka at {bus.servers} named no {group} ({error.args[0].str()}); check the brokers"
+        ) from None
+    return [len(member.assignment.topic_partitions) if member.assignment else 0 for member in found]
+
+
+_NO_GROUP_YET = (
+    KafkaError.GROUP_ID_NOT_FOUND,
+    KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
+    KafkaError.COORDINATOR_NOT_AVAILABLE,
+    KafkaError.NOT_COORDINATOR,
+)
 
 
 def decoder_shards(bus: Bus) -> list[int]:
     """How many shards each running decoder has."""
-    group = bus.topic(DECODERS)
-    timeout = bus.settings.kafka.timeout_seconds
-    try:
-        members = bus.admin.describe_consumer_groups([group], request_timeout=timeout)[group].result().members
-    except KafkaException:  # no decoder has ever joined, or the coordinator is moving
-        return []
-    return [len(member.assignment.topic_partitions) if member.assignment else 0 for member in members]
+    return members(bus, DECODERS)

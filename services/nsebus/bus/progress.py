@@ -1,26 +1,28 @@
 """How far the processors are. Each shard says so in the transaction that holds its outputs."""
 
 import json
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
-from confluent_kafka import KafkaError, KafkaException
+from pydantic import TypeAdapter
 
-from nsebus.base.errors import SetupError, UnavailableError
+from nsebus.base.errors import DataError, Reason, SetupError
+from nsebus.base.waiting import wait_for
 from nsebus.bus.cluster import Bus
 from nsebus.bus.derived.internal import JOBS, MARKETS, Job
-from nsebus.bus.reading import Partition, kept_ranges, read_ranges
+from nsebus.bus.groups import PROCESSORS, members
+from nsebus.bus.reading import Partition, kept_ranges
+from nsebus.bus.saved_state import last_values
 
-VERSION = 1
+VERSION = 2
 KEY = "progress"
 _POLL_SECONDS = 0.1
 
 
 @dataclass
 class Progress:
-    """Topics are named without their prefix."""
+    """A shard's last word. Topics are named without their prefix."""
 
     positions: dict[str, int] = field(default_factory=dict)
     """All that follows from the records before these offsets is published."""
@@ -30,16 +32,26 @@ class Progress:
     """Each source's newest trade date, in days since 1970."""
     state: list[int] = field(default_factory=lambda: [0, 0])
     """The first offset of the shard's saved state, and the one after its last."""
+    topic_ids: dict[str, str] = field(default_factory=dict)
+    """Kafka's id of each input as the saved state knows it. Version 1 had none."""
 
     def pack(self) -> bytes:
         return json.dumps({"version": VERSION, **asdict(self)}, separators=(",", ":")).encode()
 
     @classmethod
-    def unpack(cls, value: bytes) -> Self:
-        fields = json.loads(value)
-        if fields.pop("version") > VERSION:
-            raise SetupError("the processors' progress was written by a newer nsebus; upgrade this one")
-        return cls(**fields)
+    def unpack(cls, value: bytes) -> "Progress":
+        try:
+            fields = json.loads(value)
+            if "positions" in fields and fields["version"] > VERSION:
+                raise SetupError("the processors' progress was written by a newer nsebus; upgrade this one")
+            if "positions" in fields:
+                return _ADAPTER.validate_python(fields)
+        except (ValueError, KeyError, TypeError, RecursionError):
+            pass
+        raise DataError(Reason.BAD_FRAME, "it is no record of progress")
+
+
+_ADAPTER = TypeAdapter(Progress)
 
 
 class ShardId(NamedTuple):
@@ -53,24 +65,15 @@ class ShardId(NamedTuple):
         return bus.topic(topic), 0 if topic in self.job.notices else self.number
 
 
-def group_of(bus: Bus) -> str:
-    return bus.topic("processors")
-
-
 def all_shards(bus: Bus) -> list[ShardId]:
     return [ShardId(job, number) for job in JOBS for number in job.shards(bus.settings)]
 
 
 def read_progress(bus: Bus, shards: Iterable[ShardId]) -> dict[ShardId, Progress]:
-    """Each one's last committed record, looked for ever further back behind markers and aborted records."""
+    """Each one's last committed record."""
     owners = {shard.partition(bus, shard.job.progress.name): shard for shard in shards}
-    unread, found, span = kept_ranges(bus, owners), {}, 8
-    while unread:
-        for message in read_ranges(bus, {at: kept[-span:] for at, kept in unread.items()}):
-            found[str(message.topic()), message.partition() or 0] = message.value() or b""
-        unread = {at: kept[:-span] for at, kept in unread.items() if at not in found and kept[:-span]}
-        span *= 8
-    return {shard: Progress.unpack(found[at]) if at in found else Progress() for at, shard in owners.items()}
+    found = last_values(bus, owners, [KEY], Progress.unpack)
+    return {shard: found.get((at, KEY)) or Progress() for at, shard in owners.items()}
 
 
 def wait_for_processors(bus: Bus, check: Callable[[], None]) -> None:
@@ -79,15 +82,17 @@ def wait_for_processors(bus: Bus, check: Callable[[], None]) -> None:
     inputs = _inputs(bus, shards)
     said_on = [shard.partition(bus, shard.job.progress.name) for shard in shards]
     last_seen = None
-    while True:
-        if (seen := kept_ranges(bus, said_on)) != last_seen:
-            last_seen, progress = seen, read_progress(bus, shards)
-            # Contracts expire in every shard, once any has seen the new trade date.
-            dates = [each.dates for shard, each in progress.items() if shard.job is MARKETS]
-            if not any(_behind(bus, progress, inputs)) and all(each == dates[0] for each in dates):
-                return
-        check()
-        time.sleep(_POLL_SECONDS)
+
+    def are_done() -> bool:
+        nonlocal last_seen
+        if (seen := kept_ranges(bus, said_on)) == last_seen:
+            return False
+        last_seen, progress = seen, read_progress(bus, shards)
+        # Contracts expire in every shard, once any has seen the new trade date.
+        dates = [each.dates for shard, each in progress.items() if shard.job is MARKETS]
+        return not any(_behind(bus, progress, inputs)) and all(each == dates[0] for each in dates)
+
+    wait_for(are_done, every=_POLL_SECONDS, check=check)
 
 
 def unprocessed(bus: Bus) -> dict[Partition, range]:
@@ -103,18 +108,7 @@ def unprocessed(bus: Bus) -> dict[Partition, range]:
 
 
 def processors_running(bus: Bus) -> int:
-    """How many. A killed one still counts until its session ends, a few seconds later."""
-    group, timeout = group_of(bus), bus.settings.kafka.timeout_seconds
-    try:
-        return len(
-            bus.admin.describe_consumer_groups([group], request_timeout=timeout)[group].result().members
-        )
-    except KafkaException as error:
-        if error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND:
-            return 0
-        raise UnavailableError(
-            f"Kafka at {bus.servers} named no processors ({error.args[0].str()}); check the brokers"
-        ) from None
+    return len(members(bus, PROCESSORS))
 
 
 def input_partitions(bus: Bus, shards: Iterable[ShardId]) -> set[Partition]:

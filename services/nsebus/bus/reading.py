@@ -10,11 +10,13 @@ from confluent_kafka import (
     KafkaError,
     KafkaException,
     Message,
+    TopicCollection,
     TopicPartition,
 )
 from confluent_kafka.admin import OffsetSpec
 
 from nsebus.base.errors import SetupError, UnavailableError
+from nsebus.base.waiting import Deadline
 from nsebus.bus.cluster import Bus
 from nsebus.bus.rights import check_refusal
 
@@ -23,6 +25,30 @@ Partition = tuple[str, int]
 
 _STALL_SECONDS = 45  # longer than a dead writer's transaction can stay open
 _ASK_SECONDS = 3  # a request to a dead leader waits for all of this
+
+
+def partition_of(message: Message) -> Partition:
+    return str(message.topic()), message.partition() or 0
+
+
+def topic_ids(bus: Bus, names: Iterable[str]) -> dict[str, str]:
+    """Kafka's id of each of these topics that exists. A topic that is deleted and made again has another."""
+    topics, found = {bus.topic(name): name for name in names}, {}
+    if not topics:
+        return {}
+    timeout = bus.settings.kafka.timeout_seconds
+    for topic, answer in bus.admin.describe_topics(
+        TopicCollection([*topics]), request_timeout=timeout
+    ).items():
+        try:
+            found[topics[topic]] = str(answer.result().topic_id)
+        except KafkaException as error:
+            check_refusal(error.args[0], "Describe", topic)
+            if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                raise UnavailableError(
+                    f"Kafka did not describe {topic} ({error.args[0].str()}); check the brokers"
+                ) from None
+    return found
 
 
 def partitions_of(bus: Bus, topic: str) -> list[Partition]:
@@ -38,7 +64,7 @@ def offsets(bus: Bus, partitions: Iterable[Partition], spec: OffsetSpec) -> dict
     if not bus.has_answered:
         bus.metadata()  # asked for offsets while it connects, librdkafka now and then lets the request lapse
     request = {TopicPartition(*partition): spec for partition in partitions}
-    deadline = time.monotonic() + bus.settings.kafka.timeout_seconds
+    deadline = Deadline(bus.settings.kafka.timeout_seconds)
     timeout = min(_ASK_SECONDS, bus.settings.kafka.timeout_seconds)
     while request:
         try:
@@ -50,7 +76,7 @@ def offsets(bus: Bus, partitions: Iterable[Partition], spec: OffsetSpec) -> dict
                 raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
             return found
         except KafkaException as error:  # a new or moving partition has no leader for a moment
-            if time.monotonic() > deadline:
+            if deadline.passed:
                 raise UnavailableError(
                     f"Kafka at {bus.servers} gave no offsets ({error.args[0].str()}); check the brokers"
                 ) from None
@@ -66,6 +92,12 @@ def kept_ranges(bus: Bus, partitions: Iterable[Partition]) -> dict[Partition, ra
     return {partition: range(starts[partition], ends[partition]) for partition in partitions}
 
 
+def published_since(bus: Bus, kept: Mapping[Partition, range], micros: int) -> dict[Partition, range]:
+    """The part of each range that was published from that moment on."""
+    firsts = offsets(bus, kept, OffsetSpec.for_timestamp(max(0, micros // 1000)))
+    return {at: range(firsts[at] if firsts[at] >= 0 else span.stop, span.stop) for at, span in kept.items()}
+
+
 def read_ranges(bus: Bus, ranges: Mapping[Partition, range]) -> Iterator[Message]:
     """The committed records in these offsets. It waits for a transaction that is open among them."""
     ends: dict[tuple[str | None, int | None], int] = {at: span.stop for at, span in ranges.items() if span}
@@ -73,7 +105,7 @@ def read_ranges(bus: Bus, ranges: Mapping[Partition, range]) -> Iterator[Message
         return
     with closing(bus.consumer({"enable.partition.eof": True, "fetch.wait.max.ms": 10})) as consumer:
         consumer.assign([TopicPartition(*at, span.start) for at, span in ranges.items() if span])
-        heard_at = time.monotonic()
+        stall = Deadline(_STALL_SECONDS)
         while ends:
             for message in consumer.consume(1000, 0.02):
                 at, offset, error = (message.topic(), message.partition()), message.offset(), message.error()
@@ -89,8 +121,8 @@ def read_ranges(bus: Bus, ranges: Mapping[Partition, range]) -> Iterator[Message
                 if offset >= ends[at]:
                     del ends[at]
                     consumer.pause([TopicPartition(str(at[0]), at[1] or 0)])
-                heard_at = time.monotonic()
-            if time.monotonic() - heard_at > _STALL_SECONDS:
+                stall.restart()
+            if stall.passed:
                 raise UnavailableError(f"Kafka stopped delivering {next(iter(ends))[0]}; check the brokers")
 
 

@@ -30,6 +30,11 @@ class Topic:
     def schema_name(self) -> str:
         return self.shared_schema or self.name
 
+    def accepts(self, schema: Schema) -> bool:
+        """Whether that is some version of this topic's schema."""
+        own = self.schema or {}
+        return isinstance(schema, dict) and all(schema.get(n) == own.get(n) for n in ("namespace", "name"))
+
     def config(self, retention: Retention) -> dict[str, str]:
         policies = ["compact"] * self.compacted + ["delete"] * (self.days is not None or not self.compacted)
         is_read_by_groups = self.compacted and not self.name.startswith("internal.")

@@ -1,3 +1,7 @@
+from typing import Annotated
+
+import typer
+
 from nsebus.base.service import running
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
@@ -6,9 +10,13 @@ from nsebus.bus.stable_offsets import watching_stable_offsets
 from nsebus.processors.app import run_processor
 
 
-def command() -> None:
+def command(
+    skip_expired: Annotated[
+        bool, typer.Option("--skip-expired", help="Go on even if decoded records that it needs have expired.")
+    ] = False,
+) -> None:
     """Derive bars, instruments, latest quotes, shareholding and results. Start more to share the work."""
     bus = Bus(load_settings())
     provision(bus)
     with running("process", bus.settings.monitor) as lifecycle, watching_stable_offsets(bus):
-        run_processor(bus, lifecycle)
+        run_processor(bus, lifecycle, skip_expired=skip_expired)

@@ -1,11 +1,11 @@
 """One source's decoder, with no I/O: raw records in, Avro records in `outlet.outputs`."""
 
 from collections.abc import Iterable, Iterator
+from datetime import date
 from functools import cached_property
 
 from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Feed, Settings, Source
-from nsebus.base.settings.source import FILE_FEEDS
 from nsebus.bus.raw import Chunk, Raw
 from nsebus.bus.schema_ids import Schemas
 from nsebus.codec.gzip_files import gunzip
@@ -14,12 +14,15 @@ from nsebus.decoder.files import Recall, assemble
 from nsebus.decoder.masters import Masters
 from nsebus.decoder.outlet import Outlet
 from nsebus.decoder.snapshot import SnapshotDecoder
-from nsebus.decoder.state import SourceState
+from nsebus.decoder.state import Day, OlderDays, SourceState
 from nsebus.decoder.stockwise import StockwiseDecoder
+from nsebus.feeds.catalogue import FEEDS, SPECS
 from nsebus.feeds.files import parse_name
 
 
-class Core:
+class SourceDecoder:
+    """Hands each of a source's raw records to the decoder of its kind of feed."""
+
     def __init__(
         self,
         settings: Settings,
@@ -27,30 +30,41 @@ class Core:
         schemas: Schemas,
         recall: Recall,
         state: SourceState | None = None,
+        older_days: OlderDays | None = None,
     ) -> None:
         self.state = state or SourceState()
+        self.older_days: OlderDays = dict[date, bytes]() if older_days is None else older_days
+        self.raw_offset_base = 0
+        """Added to Kafka's offsets, if the raw topic has been made again."""
         self._settings, self._name, self._recall = settings, name, recall
         self._compiled = settings.decoder.compiled
         if configured := settings.sources.get(name):
             self.state.feed = configured.feed
         # What the outlet takes from a source's settings has the same defaults for every feed.
-        self.outlet = Outlet(settings, name, configured or Source(feed="fo"), schemas)
+        self.outlet = Outlet(settings, name, configured or Source(feed=FEEDS[0]), schemas)
 
     def decode(self, raw: Raw) -> Iterable[None]:
         """A batch is done on return. A file is done by iterating, which pauses after each slice of it."""
         receipt = raw.receipt
-        self.outlet.begin(receipt, raw.offset)
+        self.outlet.begin(receipt, self.raw_offset_base + raw.offset)
         try:
             self._check_feed(receipt.feed, is_file=receipt.chunk is not None)
             if receipt.chunk:
                 return self._decode_chunk(raw, receipt.chunk)
-            self._batches.decode(self.state.day(receipt.trade_date), receipt.origin, raw.data)
+            self._batches.decode(self._day_of(raw), receipt.origin, raw.data)
         except DataError as error:
             self.outlet.dead_letter(error, raw.data)
         return ()
 
+    def reject(self, raw: Raw, error: DataError) -> None:
+        self.outlet.begin(raw.receipt, self.raw_offset_base + raw.offset)
+        self.outlet.dead_letter(error, raw.data)
+
+    def _day_of(self, raw: Raw) -> Day:
+        return self.state.day(raw.receipt.trade_date, self.older_days, self.raw_offset_base + raw.offset)
+
     def _check_feed(self, feed: Feed, *, is_file: bool) -> None:
-        if is_file != (feed in FILE_FEEDS):
+        if is_file != SPECS[feed].is_files:
             raise DataError(Reason.WRONG_FEED, f"{feed} does not come as {'files' if is_file else 'batches'}")
         self.state.feed = self.state.feed or feed
         if feed != self.state.feed:
@@ -67,11 +81,11 @@ class Core:
             if file is None:
                 return
             data = gunzip(file.content, limit)
-            day = self.state.day(raw.receipt.trade_date)
+            day = self._day_of(raw)
         except DataError as error:
             self.outlet.dead_letter(error, raw.data, file=chunk.name)
             return
-        if name.feed == "snapshot":
+        if SPECS[name.feed].files.content == "records":
             yield from self._snapshot.decode(day, raw.receipt, name, file, data)
         else:
             yield from self._stockwise.decode(day, file, data)
@@ -84,12 +98,12 @@ class Core:
     @cached_property
     def _snapshot(self) -> SnapshotDecoder:
         source, masters = (
-            self._settings.source(self._name, "snapshot"),
+            self._settings.source(self._name, self.state.feed),
             Masters(self._settings, self.state, self._recall),
         )
         return SnapshotDecoder(source, self.outlet, masters, compiled=self._compiled)
 
     @cached_property
     def _stockwise(self) -> StockwiseDecoder:
-        source = self._settings.source(self._name, "stockwise")
+        source = self._settings.source(self._name, self.state.feed)
         return StockwiseDecoder(source, self.outlet, compiled=self._compiled)

@@ -7,7 +7,7 @@ from typing import Any
 from nsebus.base.settings import Settings
 from nsebus.bus.raw import Raw
 from nsebus.bus.schema_ids import Schemas
-from nsebus.decoder.core import Core
+from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.outlet import Output, Tally
 
 
@@ -20,7 +20,7 @@ class OfflineDecoder:
         self._chunks: dict[int, bytes] = {}
         self._next_offset = 0
         self._tally: Tally = Counter()
-        self.core = Core(
+        self.core = SourceDecoder(
             settings, source_name, self.schemas, lambda offsets: [self._chunks[at] for at in offsets]
         )
 

@@ -1,12 +1,13 @@
 """Turns what a committed transaction held into metrics."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from nsebus.base import metrics
 from nsebus.base.clock import SECOND, now
 from nsebus.base.errors import Reason
-from nsebus.decoder.lane import Lane
 from nsebus.decoder.outlet import Tally
+from nsebus.decoder.task import SourceTask
 
 _COUNTERS = {
     "published": metrics.MESSAGES,
@@ -15,16 +16,17 @@ _COUNTERS = {
 }
 
 
-def announce(source: str) -> None:
+def announce(sources: Iterable[str]) -> None:
     """An alert on a counter's rise misses its first step unless it was there at zero."""
     metrics.TRANSACTIONS.labels("failed")
-    metrics.GAPS.labels(source)
-    metrics.CHECKSUM_WARNINGS.labels(source)
-    for reason in Reason:
-        metrics.DEAD_LETTERS.labels(source, reason)
+    for source in sources:
+        metrics.GAPS.labels(source)
+        metrics.CHECKSUM_WARNINGS.labels(source)
+        for reason in Reason:
+            metrics.DEAD_LETTERS.labels(source, reason)
 
 
-class Report(NamedTuple):
+class TransactionReport(NamedTuple):
     """One source's share of a transaction, kept until that commits."""
 
     source: str
@@ -46,9 +48,9 @@ class Report(NamedTuple):
         metrics.MISSING.labels(source).set(self.missing)
 
 
-def take_report(source: str, lane: Lane) -> Report:
-    oldest_receipt, lane.oldest_receipt = lane.oldest_receipt, None
-    days = lane.core.state.days
+def take_report(source: str, task: SourceTask) -> TransactionReport:
+    oldest_receipt, task.oldest_receipt = task.oldest_receipt, None
+    days = task.decoder.state.days
     streams = days[max(days)].streams.values() if days else ()
     missing = sum(stream.missing for stream in streams)
-    return Report(source, lane.core.outlet.take_tally(), oldest_receipt, missing)
+    return TransactionReport(source, task.decoder.outlet.take_tally(), oldest_receipt, missing)

@@ -2,21 +2,26 @@
 
 from dataclasses import dataclass, field
 from datetime import date
+from typing import Protocol
 
 from pydantic import TypeAdapter
 
 from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Feed
+from nsebus.bus.checkpoints import Checkpoint
 from nsebus.codec import spans
 from nsebus.codec.sequences import Stream
 from nsebus.codec.spans import Span
 from nsebus.decoder.sessions import Sessions
 
 DAYS_KEPT = 7
+"""In the checkpoint. The others are stored beside it, and read back when their date comes again."""
 
 
 @dataclass
 class Day:
+    """Which of a source's messages and files have been seen on one trade date."""
+
     streams: dict[str, Stream] = field(default_factory=dict)
     received: dict[int, int] = field(default_factory=dict)
     """FO: messages of each code since that code's last count."""
@@ -32,6 +37,9 @@ class Day:
     """Corporate: whether its end of feed, which has no number, was published."""
     sessions: Sessions = field(default_factory=Sessions)
 
+    first_raw_offset: int | None = None
+    """Of its first raw record. None for a day that version 1 began."""
+
     def stream(self, name: str) -> Stream:
         return self.streams.get(name) or self.streams.setdefault(name, Stream())
 
@@ -44,33 +52,60 @@ class StoredFile:
     ts_recv: int
 
 
+class OlderDays(Protocol):
+    """Where a date's state is kept once it has left the checkpoint. A dict will do."""
+
+    def __setitem__(self, trade_date: date, state: bytes, /) -> None: ...
+
+    def get(self, trade_date: date, /) -> bytes | None: ...
+
+
 @dataclass
 class SourceState:
+    """What a checkpoint holds."""
+
     feed: Feed | None = None
     days: dict[date, Day] = field(default_factory=dict)
     """Least recently used first, so that a back-fill does not push out today."""
     dropped: list[Span] = field(default_factory=list)
-    """Ordinals of the dates that are no longer in `days`."""
+    """Ordinals of the dates that are no longer in `days`. Version 1 did not store those."""
     masters: dict[date, StoredFile] = field(default_factory=dict)
     unfinished: dict[str, dict[int, int]] = field(default_factory=dict)
     """For each file that still lacks chunks, the raw offset of each that came."""
 
-    def day(self, trade_date: date) -> Day:
+    def day(self, trade_date: date, older: OlderDays, raw_offset: int) -> Day:
+        """The date's state, for the raw record at this offset."""
         day = self.days.pop(trade_date, None)
         if day is None:
-            self.refuse_if_dropped(trade_date)
+            day = self.find(trade_date, older) or Day(first_raw_offset=raw_offset)
+            self._undrop(trade_date)
             if len(self.days) >= DAYS_KEPT:
-                self._drop_one()
-        self.days[trade_date] = day = day or Day()
+                self._drop_one(older)
+        self.days[trade_date] = day
         return day
 
-    def refuse_if_dropped(self, trade_date: date) -> None:
-        if spans.holds(self.dropped, trade_date.toordinal()):
-            raise DataError(
-                Reason.STALE_DATE,
-                f"this source no longer remembers which messages of {trade_date} it has published; "
-                "load that day under another name with --source",
-            )
+    def find(self, trade_date: date, older: OlderDays) -> Day | None:
+        """None for a date that has had no data. Raises DataError for one whose state is gone."""
+        if not spans.holds(self.dropped, trade_date.toordinal()):
+            return self.days.get(trade_date)
+        if stored := older.get(trade_date):
+            return _DAY_ADAPTER.validate_json(stored)
+        raise DataError(
+            Reason.STALE_DATE,
+            f"this source no longer remembers which messages of {trade_date} it has published; "
+            f"run nsebus repair on it with --date {trade_date}",
+        )
+
+    def withdraw(self, trade_date: date) -> None:
+        """Forgets all of the date, so that it can be loaded afresh."""
+        self.days.pop(trade_date, None)
+        self._undrop(trade_date)
+        self.masters.pop(trade_date, None)
+        self.unfinished = {key: at for key, at in self.unfinished.items() if f"|{trade_date}|" not in key}
+
+    def forget_raw_topic(self) -> None:
+        """Lets go of every raw record, since the topic was deleted."""
+        self.masters, self.unfinished = {}, {}
 
     def forget_before(self, offset: int) -> None:
         """Lets go of raw records that have expired."""
@@ -91,11 +126,20 @@ class SourceState:
     def load(dumped: bytes) -> "SourceState":
         return _ADAPTER.validate_json(dumped)
 
-    def _drop_one(self) -> None:
+    @staticmethod
+    def of(checkpoint: Checkpoint | None) -> "SourceState":
+        """For an onlooker. It is empty where there is no checkpoint, or the state was lost."""
+        return SourceState.load(checkpoint.state) if checkpoint and checkpoint.state else SourceState()
+
+    def _undrop(self, trade_date: date) -> None:
+        if spans.holds(self.dropped, trade_date.toordinal()):
+            spans.remove(self.dropped, trade_date.toordinal())
+
+    def _drop_one(self, older: OlderDays) -> None:
         newest = max(self.days)  # it may be the live day, quiet while older ones are loaded
         oldest_used = next(day for day in self.days if day != newest)
-        del self.days[oldest_used]
+        older[oldest_used] = _DAY_ADAPTER.dump_json(self.days.pop(oldest_used))
         spans.add(self.dropped, oldest_used.toordinal())
 
 
-_ADAPTER = TypeAdapter(SourceState)
+_ADAPTER, _DAY_ADAPTER = TypeAdapter(SourceState), TypeAdapter(Day)

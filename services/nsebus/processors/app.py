@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import time
 from collections.abc import AsyncIterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -11,13 +10,14 @@ import structlog
 
 from nsebus.base.errors import UnavailableError
 from nsebus.base.service import Lifecycle
+from nsebus.base.waiting import Deadline
 from nsebus.bus.cluster import Bus
 from nsebus.bus.derived.internal import JOBS
 from nsebus.bus.reading import Partition
 from nsebus.processors.connection import make_app
 from nsebus.processors.overrides import Fetched
 from nsebus.processors.shard import Batch
-from nsebus.processors.worker import Worker
+from nsebus.processors.worker import ProcessorWorker
 
 log = structlog.get_logger(__name__)
 
@@ -27,22 +27,27 @@ _PATIENCE_SECONDS = 60
 """How long it may be unhealthy, at the least, before it ends itself."""
 
 
-def run_processor(bus: Bus, lifecycle: Lifecycle) -> None:
+def run_processor(bus: Bus, lifecycle: Lifecycle, *, skip_expired: bool = False) -> None:
     """Until `lifecycle.stopping`."""
     # The state is millions of objects without cycles, which the collector would walk again and again.
     gc.set_threshold(200_000, 100, 100)
-    asyncio.run(_serve(bus, lifecycle))
 
+    async def serve() -> None:
+        await Processor(bus, lifecycle, ProcessorWorker(bus, lifecycle, skip_expired=skip_expired)).run()
 
-async def _serve(bus: Bus, lifecycle: Lifecycle) -> None:
-    await Processor(bus, lifecycle).run()
+    try:
+        asyncio.run(serve())
+    finally:
+        lifecycle.stopping.set()  # which ends the process, even if the worker's thread never returns
 
 
 class Processor:
-    def __init__(self, bus: Bus, lifecycle: Lifecycle) -> None:
+    """The Faust app, with a watchdog."""
+
+    def __init__(self, bus: Bus, lifecycle: Lifecycle, worker: ProcessorWorker) -> None:
         self._lifecycle = lifecycle
         self._patience = max(_PATIENCE_SECONDS, bus.settings.monitor.stall_seconds)
-        self._worker = Worker(bus, lifecycle)
+        self._worker = worker
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="worker")
         self._app = app = make_app(bus)
         self._failure: Exception | None = None
@@ -58,6 +63,9 @@ class Processor:
         if self._finishing or self._failure:
             return
         assigned, loop = set(self._app.consumer.assignment()), asyncio.get_running_loop()
+        if self._app.is_out_of_range:
+            self._app.is_out_of_range = False
+            self._worker.reload()  # loading finds out why
         try:
             await self._app.answer(loop.run_in_executor(self._thread, self._worker.step, assigned, batches))
         except Exception as error:  # Faust would only restart the agent, with a shard half changed
@@ -77,18 +85,19 @@ class Processor:
 
     async def _watch(self, starting: asyncio.Task[None]) -> None:
         """A Faust worker can stay alive outside its group, so one that makes no progress is ended."""
-        app, healthy_at = self._app, time.monotonic()
+        app, patience = self._app, Deadline(self._patience)
+        idling: asyncio.Task[None] | None = None
         while not self._lifecycle.stopping.is_set():
             await asyncio.sleep(_WATCH_SECONDS)
-            if failure := self._failure or app.failure:
-                raise failure
+            if self._failure:
+                raise self._failure
             if crash := app.crash_reason or (starting.done() and starting.exception()):
                 raise UnavailableError(f"Faust stopped ({crash!r}); run nsebus doctor, and start it again")
-            if starting.done() and app.unassigned and not app.rebalancing:
-                await self._step({})  # a spare processor gets no events
+            if starting.done() and app.unassigned and not app.rebalancing and (not idling or idling.done()):
+                idling = asyncio.create_task(self._step({}))  # a spare processor gets no events
             if self._lifecycle.problem is None:
-                healthy_at = time.monotonic()
-            elif time.monotonic() - healthy_at > self._patience:
+                patience.restart()
+            elif patience.passed:
                 raise UnavailableError(
                     "the processor makes no progress; run nsebus doctor, and start it again"
                 )

@@ -14,13 +14,13 @@ from nsebus.base.settings.root import home
 from nsebus.base.text import suggest
 from nsebus.base.tls import trust_as_librdkafka_does
 from nsebus.bus.cluster import Bus
-from nsebus.bus.progress import group_of
+from nsebus.bus.groups import HEARTBEAT_SECONDS, PROCESSORS, SESSION_SECONDS
 from nsebus.processors.overrides import App
 
 _DEFAULTS = {
     "broker_client_id": "nsebus",
-    "broker_session_timeout": 6,
-    "broker_heartbeat_interval": 0.5,
+    "broker_session_timeout": SESSION_SECONDS,
+    "broker_heartbeat_interval": HEARTBEAT_SECONDS,
     "broker_rebalance_timeout": 15,
     "broker_request_timeout": 20,
     "consumer_max_fetch_size": 1 << 20,  # with less, the fixed cost of each fetch shows
@@ -49,7 +49,7 @@ def make_app(bus: Bus) -> App:
     }
     options = {**_DEFAULTS, **kafka.faust_options, **_FIXED, **own}
     try:
-        app = App(group_of(bus), loop=asyncio.get_running_loop(), **options)
+        app = App(bus.topic(PROCESSORS), loop=asyncio.get_running_loop(), **options)
         app.finalize()
     except (ImproperlyConfigured, TypeError, ValueError) as error:
         raise SetupError(f"Faust says: {error}; correct kafka.faust_options") from None

@@ -15,7 +15,6 @@ from faust.tables import TableManager
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, ConsumerMessage
 
-from nsebus.base.errors import SetupError
 from nsebus.bus.reading import Partition
 from nsebus.processors.shard import Batch
 
@@ -43,7 +42,7 @@ class App(faust.App):
         self.wanted: dict[Partition, int] = {}
         self.answered = asyncio.Event()
         self.working = False
-        self.failure: SetupError | None = None
+        self.is_out_of_range = False
 
     async def answer(self, work: Awaitable[dict[Partition, int]]) -> None:
         """Nothing is fetched until the work has given the partitions and offsets that it wants next."""
@@ -134,13 +133,8 @@ class _Consumer(driver.Consumer):
             return {}
         try:
             batches = await self._thread.call_thread(self._thread.fetch, self.app.wanted)
-        except OffsetOutOfRangeError as error:
-            ((topic, number), offset), *_ = error.args[0].items()
-            self.app.failure = SetupError(
-                f"{topic} partition {number} no longer holds offset {offset}, which is yet to be processed; "
-                "move with nsebus replay to a new prefix"
-            )
-            return {}
+        except OffsetOutOfRangeError:
+            self.app.is_out_of_range, batches = True, {}
         self.app.answered.clear()
         return {min(active_partitions): [batches]} if active_partitions else {}
 

@@ -4,9 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-import structlog
-
-from nsebus.base.errors import DataError
+from nsebus.base.errors import DataError, Reason
+from nsebus.bus.catalogue import DECODERS_TOPICS
 from nsebus.bus.derived.internal import Job
 from nsebus.bus.progress import Progress
 from nsebus.codec.avro import FRAME_SIZE, schema_id_of
@@ -14,8 +13,6 @@ from nsebus.codec.schema import Schema
 from nsebus.processors.logic import Logic, Output, Parts, Row
 from nsebus.processors.merge import Lane, Merge
 from nsebus.processors.state import pack, unpack
-
-log = structlog.get_logger(__name__)
 
 _INPUTS = "inputs"
 _PIECE_ROWS = 256
@@ -57,6 +54,16 @@ class Shard:
         self._readers: dict[tuple[str, bytes], Callable[[bytes], Row]] = {}
         self._published = published
         self.unsaved_rows = 0
+        self.new_inputs = set(job.all_topics) - inputs.keys() if saved else set()
+        """Topics that have become inputs since the state was saved."""
+        self.on_stray: Callable[[str, int, DataError], None] = lambda _topic, _offset, _why: None
+
+    def seek(self, topic: str, offset: int, *, is_new_topic: bool) -> None:
+        """Call before any work."""
+        self._lanes[topic].position = offset
+        if is_new_topic:
+            self._lanes[topic].applied.clear()
+            self._published.applied.pop(topic, None)
 
     def position(self, topic: str) -> int:
         return self._lanes[topic].position
@@ -123,15 +130,16 @@ class Shard:
                 rows.append(read(value))
                 offsets.append(offset)
             except DataError as error:
-                log.warning(
-                    "skipped a record that no decoder wrote", topic=topic, offset=offset, why=str(error)
-                )
+                self.on_stray(topic, offset, error)
         return rows, offsets
 
     def _reader(self, topic: str, value: bytes) -> Callable[[bytes], Row]:
         key = topic, value[:FRAME_SIZE]
         if key not in self._readers:
-            self._readers[key] = self._logic.reader(topic, self._schema_by_id(schema_id_of(value)))
+            schema = self._schema_by_id(schema_id_of(value))
+            if not DECODERS_TOPICS[topic].accepts(schema):
+                raise DataError(Reason.BAD_FRAME, "it has the schema of another topic")
+            self._readers[key] = self._logic.reader(topic, schema)
         return self._readers[key]
 
 

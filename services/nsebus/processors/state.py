@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from nsebus.base.errors import SetupError
+from nsebus.base.errors import DataError, Reason, SetupError
 from nsebus.processors.logic import Parts
 
 VERSION = 1
@@ -39,10 +39,10 @@ def from_records(records: Mapping[str, bytes]) -> Parts:
             raise SetupError(f"the processors' state is in format {manifest['version']}; upgrade nsebus")
         whole = b"".join(records[str(number)] for number in range(manifest["chunks"]))
         intact = zlib.crc32(whole) == manifest["crc32"]
-    except (KeyError, ValueError):
+    except (KeyError, ValueError, TypeError):
         intact = False
     if not intact:
-        raise SetupError("the processors' saved state is damaged; move with nsebus replay to a new prefix")
+        raise DataError(Reason.CHECKSUM, "the processors' saved state is damaged")
     parts, start = {}, 0
     for name, size in manifest["parts"].items():
         parts[name] = whole[start : start + size]

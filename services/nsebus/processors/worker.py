@@ -1,23 +1,24 @@
 """Runs the shards that the group has given this processor. It blocks, so the app gives it a thread."""
 
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
 import structlog
-from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka import KafkaException
 from confluent_kafka.admin import OffsetSpec
 
 from nsebus.base import metrics
-from nsebus.base.errors import SetupError, UnavailableError
+from nsebus.base.errors import UnavailableError
 from nsebus.base.service import Lifecycle
 from nsebus.bus.cluster import Bus
+from nsebus.bus.derived.internal import JOBS
 from nsebus.bus.progress import ShardId, all_shards, input_partitions
-from nsebus.bus.reading import Partition, offsets
-from nsebus.processors.bulletin import Bulletin
-from nsebus.processors.publisher import derived_writers
+from nsebus.bus.reading import Partition, offsets, topic_ids
+from nsebus.processors.notices import NoticeConsumer
+from nsebus.processors.producer import derived_writers
 from nsebus.processors.shard import Batch
-from nsebus.processors.tenure import Tenure
+from nsebus.processors.task import ShardTask, TaskContext
 
 log = structlog.get_logger(__name__)
 
@@ -26,99 +27,121 @@ _BETWEEN_SAVES_SECONDS = 0.5
 """Shards fall due together, and saving them all at once would hold up the bars."""
 _RETRY_SECONDS = 3
 """Long enough for a fenced processor to hear that it has lost the shard, and so not take it back."""
-_REFUSALS = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED)
+_IDS_SECONDS = 2
 
 
-class Worker:
-    def __init__(
-        self, bus: Bus, lifecycle: Lifecycle, monotonic: Callable[[], float] = time.monotonic
-    ) -> None:
-        self._bus, self._lifecycle, self._monotonic = bus, lifecycle, monotonic
-        self._writers = derived_writers(bus)
-        self._bulletin = Bulletin(bus)
-        self._tenures: dict[ShardId, Tenure] = {}
+class ProcessorWorker:
+    """The shards that this processor has, and the loop's step."""
+
+    def __init__(self, bus: Bus, lifecycle: Lifecycle, *, skip_expired: bool = False) -> None:
+        self._bus, self._lifecycle, self._monotonic = bus, lifecycle, time.monotonic
+        self._context = TaskContext(bus, derived_writers(bus), time.monotonic, skip_expired)
+        self._notices: NoticeConsumer | None = None
+        self._tasks: dict[ShardId, ShardTask] = {}
         self._ends: dict[Partition, int] = {}
-        self._retry_at = self._ends_at = self._save_at = 0.0
+        self._topic_ids: dict[str, str] = {}
+        self._retry_at = self._ends_at = self._save_at = self._ids_at = 0.0
 
     def step(
         self, assigned: Collection[Partition], batches: Mapping[Partition, Batch]
     ) -> dict[Partition, int]:
         """Takes what was fetched, which may be nothing, and gives what to fetch next."""
         try:
-            if self._own(assigned):
-                self._work(batches)
+            if self._own(assigned) and self._notices:
+                self._work(batches, self._notices)
         except (KafkaException, UnavailableError) as error:
             self._give_up(error)
         return {
             id_.partition(self._bus, topic): position
-            for id_, tenure in self._tenures.items()
-            for topic, position in tenure.shard.wanted().items()
+            for id_, task in self._tasks.items()
+            for topic, position in task.shard.wanted().items()
         }
 
     def close(self) -> None:
         """Saves, so that the next owner has nothing to read again."""
-        for id_, tenure in self._tenures.items():
+        for id_, task in self._tasks.items():
             try:
-                if tenure.publish():
-                    tenure.save()
-                tenure.wait()
+                if task.publish():
+                    task.save()
+                task.wait()
             except (KafkaException, UnavailableError) as error:
                 log.warning("left unsaved", shard=str(id_), why=str(error))
-        self._bulletin.close()
+        if self._notices:
+            self._notices.close()
+
+    def reload(self) -> None:
+        """Has the next step load every shard afresh from what is committed."""
+        self._tasks = {}
 
     def _own(self, assigned: Collection[Partition]) -> bool:
         """False while it waits to try again."""
         if self._monotonic() < self._retry_at:
             return False
         bus = self._bus
+        if self._monotonic() >= self._ids_at:
+            ids = topic_ids(bus, [topic for job in JOBS for topic in job.all_topics])
+            if ids != self._topic_ids:  # an input was deleted, or made again
+                self.reload()
+            self._topic_ids, self._ids_at = ids, self._monotonic() + _IDS_SECONDS
         mine = [id_ for id_ in all_shards(bus) if id_.partition(bus, id_.job.topics[0]) in assigned]
-        if set(mine) != self._tenures.keys():
-            self._tenures = {id_: tenure for id_, tenure in self._tenures.items() if id_ in mine}
-            new = [id_ for id_ in mine if id_ not in self._tenures]
+        if set(mine) != self._tasks.keys() or self._notices is None:
+            self._tasks = {id_: task for id_, task in self._tasks.items() if id_ in mine}
+            new = [id_ for id_ in mine if id_ not in self._tasks]
             with ThreadPoolExecutor(max_workers=9) as pool:  # each mostly waits for the broker
-                taken = pool.map(lambda id_: Tenure(bus, id_, self._writers, self._monotonic), new)
-                self._tenures.update(zip(new, taken, strict=True))
-            self._ends_at = 0
+                taken = pool.map(lambda id_: ShardTask(self._context, id_, self._topic_ids), new)
+                self._tasks.update(zip(new, taken, strict=True))
+            if self._notices:
+                self._notices.close()
+            self._notices, self._ends_at = NoticeConsumer(bus, self._notice_positions()), 0
             log.info("owns", shards=list(map(str, mine)))
         return True
 
-    def _work(self, fetched: Mapping[Partition, Batch]) -> None:
-        self._bulletin.listen()
-        batches = {id_: self._batches_of(id_, fetched) for id_ in self._tenures}
+    def _notice_positions(self) -> dict[str, int]:
+        earliest: dict[str, int] = {}
+        for id_, task in self._tasks.items():
+            for topic in id_.job.notices:
+                at = task.shard.position(topic)
+                earliest[topic] = min(at, earliest.get(topic, at))
+        return earliest
+
+    def _work(self, fetched: Mapping[Partition, Batch], notices: NoticeConsumer) -> None:
+        notices.poll()
+        batches = {id_: self._batches_of(id_, fetched, notices) for id_ in self._tasks}
         moved = any(batches.values())
         if moved or self._monotonic() >= self._ends_at:
             latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
-            self._ends = offsets(self._bus, input_partitions(self._bus, self._tenures), latest)
+            self._ends = offsets(self._bus, input_partitions(self._bus, self._tasks), latest)
             self._ends_at = self._monotonic() + _ENDS_SECONDS
         lag = 0
-        for id_, tenure in self._tenures.items():
+        for id_, task in self._tasks.items():
             ends = {topic: self._ends[id_.partition(self._bus, topic)] for topic in id_.job.all_topics}
-            tenure.shard.work(batches[id_], ends, self._bulletin.dates)
-            if tenure.publish_if_due() and tenure.needs_saving and self._monotonic() >= self._save_at:
-                tenure.save()
+            task.shard.work(batches[id_], ends, notices.dates)
+            if task.publish_if_due() and task.needs_saving and self._monotonic() >= self._save_at:
+                task.save()
                 self._save_at = self._monotonic() + _BETWEEN_SAVES_SECONDS
-            lag += sum(max(0, end - tenure.shard.position(topic)) for topic, end in ends.items())
-        for tenure in self._tenures.values():
-            tenure.wait()
+            lag += sum(max(0, end - task.shard.position(topic)) for topic, end in ends.items())
+        for task in self._tasks.values():
+            task.wait()
+        notices.forget_before(self._notice_positions())
         metrics.PROCESSOR_LAG.set(lag)
         if moved or not lag:
             self._lifecycle.progress()
 
-    def _batches_of(self, id_: ShardId, fetched: Mapping[Partition, Batch]) -> dict[str, Batch]:
+    def _batches_of(
+        self, id_: ShardId, fetched: Mapping[Partition, Batch], notices: NoticeConsumer
+    ) -> dict[str, Batch]:
         batches = {}
         for topic in id_.job.topics:
             if batch := fetched.get(id_.partition(self._bus, topic)):
                 batches[topic] = batch
                 metrics.PROCESSED.labels(topic).inc(len(batch.values))
         for topic in id_.job.notices:
-            if batch := self._bulletin.since(topic, self._tenures[id_].shard.position(topic)):
+            if batch := notices.since(topic, self._tasks[id_].shard.position(topic)):
                 batches[topic] = batch
         return batches
 
     def _give_up(self, error: Exception) -> None:
         """What is in memory may be ahead of what was committed, so every shard is loaded afresh."""
-        if isinstance(error, KafkaException) and error.args[0].code() in _REFUSALS:
-            raise SetupError(f"Kafka refused the processor ({error.args[0].str()}); check this user's rights")
         log.warning("starting again from what is committed", why=str(error))
-        self._tenures = {}
+        self.reload()
         self._retry_at = self._monotonic() + _RETRY_SECONDS

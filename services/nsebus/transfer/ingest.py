@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from confluent_kafka import KafkaError, Message
 
-from nsebus.base.errors import DataError, SetupError, UnavailableError
+from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.settings import Feed
-from nsebus.bus.checkpoints import CheckpointReader
+from nsebus.bus.checkpoints import read_checkpoints
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic, provision
 from nsebus.bus.raw import HEADER, Raw
@@ -19,7 +19,7 @@ def ingest(bus: Bus, source: str, feed: Feed, raws: Iterable[Raw]) -> range:
     """Gives the stretch of the raw topic that holds them."""
     provision(bus)
     ensure_raw_topic(bus, source, feed)
-    state = _decoder_state(bus, source)
+    state = SourceState.of(read_checkpoints(bus, [source], [0])[source].get(0))
     if state.feed not in (None, feed):
         raise SetupError(f"source {source} carries {state.feed}, not {feed}; name another with --source")
     producer = bus.producer(
@@ -41,10 +41,6 @@ def ingest(bus: Bus, source: str, feed: Feed, raws: Iterable[Raw]) -> range:
         written = range(written.start if written else offset, offset + 1)
 
     for receipt, data, _ in raws:
-        try:
-            state.refuse_if_dropped(receipt.trade_date)
-        except DataError as error:
-            raise SetupError(str(error)) from None
         while True:
             try:
                 producer.produce(
@@ -55,8 +51,3 @@ def ingest(bus: Bus, source: str, feed: Feed, raws: Iterable[Raw]) -> range:
                 producer.poll(0.05)
     producer.flush()
     return written
-
-
-def _decoder_state(bus: Bus, source: str) -> SourceState:
-    saved = CheckpointReader(bus, [0]).read().get(source)
-    return SourceState.load(saved[0].state) if saved else SourceState()

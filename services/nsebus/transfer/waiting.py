@@ -1,45 +1,54 @@
 """Waits until raw records have come out at the far end."""
 
-import time
 from collections.abc import Callable
 
 from nsebus.base.errors import SetupError
-from nsebus.bus.checkpoints import CheckpointReader
+from nsebus.base.waiting import Deadline, wait_for
+from nsebus.bus.checkpoints import read_decoded
 from nsebus.bus.cluster import Bus
-from nsebus.bus.groups import decoder_shards
-from nsebus.bus.progress import processors_running, wait_for_processors
+from nsebus.bus.groups import DECODERS, PROCESSORS, members
+from nsebus.bus.progress import wait_for_processors
 
 _ABSENCE_SECONDS = 30
+_BLOCKED_SECONDS = 15
+"""Longer than a waiting source takes to be tried again."""
 
 
-def wait_until_decoded(bus: Bus, source: str, raw_end_offset: int, check: Callable[[], None]) -> None:
-    checkpoints = CheckpointReader(bus)
-    while checkpoints.positions().get(source, 0) < raw_end_offset:
-        check()
-        time.sleep(0.1)
+def wait_until_decoded(
+    bus: Bus, source: str, raw_end_offset: int, check: Callable[[], None] | None = None
+) -> None:
+    """`check` is called while waiting, and may raise. The default does if no decoder is running."""
+    blocked = Deadline(_BLOCKED_SECONDS)
+
+    def is_decoded() -> bool:
+        offset, waiting = read_decoded(bus, source)
+        if offset >= raw_end_offset or not waiting:
+            blocked.restart()
+        elif blocked.passed:
+            raise SetupError(f"the data is published, but source {source} waits: {waiting}")
+        return offset >= raw_end_offset
+
+    wait_for(is_decoded, every=0.1, check=check or _needs(bus, "decode", DECODERS))
 
 
 def wait_until_flushed(
     bus: Bus, source: str, raw_end_offset: int, check: Callable[[], None] | None = None
 ) -> None:
-    """`check` is called while waiting, and may raise. The default does if a service is not running."""
-    wait_until_decoded(
-        bus, source, raw_end_offset, check or _needs("decode", lambda: bool(decoder_shards(bus)))
-    )
-    wait_for_processors(bus, check or _needs("process", lambda: bool(processors_running(bus))))
+    """Until the processors, too, are done with it."""
+    wait_until_decoded(bus, source, raw_end_offset, check)
+    wait_for_processors(bus, check or _needs(bus, "process", PROCESSORS))
 
 
-def _needs(service: str, is_running: Callable[[], bool]) -> Callable[[], None]:
-    seen_at = asked_at = time.monotonic()
+def _needs(bus: Bus, service: str, group: str) -> Callable[[], None]:
+    absence, next_look = Deadline(_ABSENCE_SECONDS), Deadline(1)
 
     def check() -> None:
-        nonlocal seen_at, asked_at
-        if time.monotonic() - asked_at < 1:
+        if not next_look.passed:
             return
-        asked_at = time.monotonic()
-        if is_running():
-            seen_at = asked_at
-        elif asked_at - seen_at > _ABSENCE_SECONDS:
+        next_look.restart()
+        if members(bus, group):
+            absence.restart()
+        elif absence.passed:
             raise SetupError(
                 f"the data is published, but nothing works on it; run nsebus up, or nsebus {service}"
             )

@@ -8,8 +8,7 @@ from confluent_kafka.admin import AclOperation, ConfigEntry
 from nsebus.base.errors import NsebusError, SetupError, UnavailableError
 from nsebus.bus.catalogue import MANIFEST, RAW
 from nsebus.bus.cluster import Bus
-from nsebus.bus.groups import DECODERS
-from nsebus.bus.progress import group_of
+from nsebus.bus.groups import DECODERS, PROCESSORS
 from nsebus.bus.provision import check_partitions
 from nsebus.bus.rights import MissingRightError, check_refusal
 from nsebus.bus.topic_configs import (
@@ -123,7 +122,9 @@ def _require_service_rights(bus: Bus) -> None:
         if lacking := [right for operation, right in _TOPIC_RIGHTS.items() if operation not in allowed]:
             raise MissingRightError(" and ".join(lacking), f"the topic {name}")
     groups = bus.admin.describe_consumer_groups(
-        [bus.topic(DECODERS), group_of(bus)], include_authorized_operations=True, request_timeout=timeout
+        [bus.topic(DECODERS), bus.topic(PROCESSORS)],
+        include_authorized_operations=True,
+        request_timeout=timeout,
     )
     for name, answer in groups.items():
         try:

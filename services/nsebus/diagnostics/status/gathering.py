@@ -6,15 +6,16 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from nsebus.base.addresses import Addresses
-from nsebus.base.clock import Clock, now, to_datetime
+from nsebus.base.clock import Clock, now, to_datetime, to_micros
 from nsebus.base.errors import UnavailableError
-from nsebus.bus.checkpoints import Checkpoint
+from nsebus.bus.catalogue import RAW
+from nsebus.bus.checkpoints import Checkpoint, decoded, read_checkpoints
 from nsebus.bus.cluster import Bus
 from nsebus.bus.groups import decoder_shards
 from nsebus.bus.manifest import check_manifest
 from nsebus.bus.progress import processors_running, unprocessed
 from nsebus.bus.provision import check_partitions
-from nsebus.bus.reading import Partition, kept_ranges
+from nsebus.bus.reading import Partition, kept_ranges, published_since, topic_ids
 from nsebus.bus.stable_offsets import StuckPartition, stuck_partitions
 from nsebus.bus.strays import passed_over
 from nsebus.decoder.state import SourceState
@@ -91,27 +92,29 @@ def _sources(bus: Bus, at: datetime) -> list[SourceReport]:
     letters = newest.dead_letters_since(bus, at - DEAD_LETTERS_SHOWN_FOR)
     raw = {name: (bus.raw_topic(name), 0) for name in bus.sources()}
     kept = kept_ranges(bus, raw.values())
-    saved = newest.newest_checkpoints(bus, [name for name in raw if kept[raw[name]].stop])
-    waiting = {}
-    for name, partition in raw.items():
-        own = (saved.get((name, shard)) for shard in range(bus.settings.partitions))
-        reached = min(checkpoint.position.offset if checkpoint else 0 for checkpoint in own)
-        waiting[partition] = range(max(kept[partition].start, reached), kept[partition].stop)
-    lags = _lags(bus, waiting, at)
+    ids = topic_ids(bus, [RAW + name for name in raw])
+    saved = read_checkpoints(bus, [name for name in raw if kept[raw[name]].stop])
+    reached = {name: decoded(bus, saved.get(name, {}), ids.get(RAW + name, "")) for name in raw}
+    unread = {
+        each: range(max(kept[each].start, reached[name].offset), kept[each].stop)
+        for name, each in raw.items()
+    }
+    lags = _lags(bus, unread, at)
     return [
         replace(
             source,
             lag=lags[raw[name]] if name in raw else Lag(),
-            gaps=_open_gaps(saved[name, 0]) if (name, 0) in saved else [],
+            waiting=reached[name].waiting if name in raw else None,
+            gaps=_open_gaps(saved.get(name, {}).get(0)),
             dead_letters=letters.get(name),
         )
         for name, source in sources.items()
     ]
 
 
-def _open_gaps(checkpoint: Checkpoint) -> list[Gap]:
+def _open_gaps(checkpoint: Checkpoint | None) -> list[Gap]:
     """The decoder's state has them ready, where the gap topic would have to be read from its start."""
-    days = SourceState.load(checkpoint.state).days
+    days = SourceState.of(checkpoint).days
     return [
         Gap(day, name, *span)
         for day in sorted(days)[-1:]
@@ -127,7 +130,7 @@ def _processor_lag(bus: Bus, at: datetime) -> Lag:
 
 
 def _lags(bus: Bus, waiting: Mapping[Partition, range], at: datetime) -> dict[Partition, Lag]:
-    fresh = newest.published_since(bus, waiting, at - OVERDUE_AFTER)
+    fresh = published_since(bus, waiting, to_micros(at - OVERDUE_AFTER))
     return {each: Lag(len(span), len(span) > len(fresh[each])) for each, span in waiting.items()}
 
 

@@ -48,7 +48,9 @@ def _of_data(source: SourceReport, report: Report) -> Iterator[str]:
         )
     if (letters := source.dead_letters) and report.at - letters.latest_at < _DEAD_LETTERS_WRONG_FOR:
         yield f"dead letters in the last hour, the latest: {letters.latest}; see nsebus tail dead-letter"
-    if source.lag.overdue and report.decoders:
+    if source.waiting:
+        yield f"not being decoded: {source.waiting}"
+    elif source.lag.overdue and report.decoders:
         yield f"raw records {_OVERDUE}; read the decoders' logs, or add a decoder"
 
 

@@ -65,6 +65,8 @@ class SourceReport:
     gaps: list[Gap] = field(default_factory=list)
     """Those still open on its newest trade date."""
     dead_letters: DeadLetters | None = None
+    waiting: str | None = None
+    """Why the decoders cannot go on with it."""
 
     @property
     def missing(self) -> int:

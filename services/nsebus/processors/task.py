@@ -1,0 +1,155 @@
+"""A shard while this processor owns it: loads it, and decides when to publish and when to save."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import chain, islice
+from typing import NamedTuple
+
+import structlog
+
+from nsebus.base.errors import DataError, Reason, SetupError
+from nsebus.bus.checkpoints import is_from_newer_release
+from nsebus.bus.cluster import Bus
+from nsebus.bus.derived.internal import MARKETS
+from nsebus.bus.progress import ShardId, read_progress
+from nsebus.bus.reading import kept_ranges, read_ranges
+from nsebus.bus.schema_ids import UnknownSchemaError
+from nsebus.bus.strays import pass_over
+from nsebus.codec.schema import Schema
+from nsebus.processors.corporate.logic import Corporate
+from nsebus.processors.logic import Logic, Parts
+from nsebus.processors.markets.logic import Markets
+from nsebus.processors.producer import ShardProducer, Writers
+from nsebus.processors.resuming import Finding, examine
+from nsebus.processors.shard import Shard
+from nsebus.processors.state import from_records
+
+log = structlog.get_logger(__name__)
+
+PUBLISH_SECONDS = 1.0
+SAVE_SECONDS = 300
+SAVE_IDLE_SECONDS = 10
+"""So that a processor which is killed after the close needs none of that day's input again."""
+SAVE_ROWS = 1_000_000
+"""Over all the shards. It bounds what a restart must read again."""
+_PROGRESS_SECONDS = 0.2
+_LOSSES = {
+    Finding.UNPROCESSED: "is yet to be processed",
+    Finding.UNSAVED: "was processed after the state was last saved",
+}
+
+
+class TaskContext(NamedTuple):
+    """What the tasks of one processor share."""
+
+    bus: Bus
+    writers: Writers
+    monotonic: Callable[[], float]
+    skip_expired: bool = False
+
+
+class ShardTask:
+    """A shard with its producer."""
+
+    def __init__(self, context: TaskContext, id_: ShardId, topic_ids: Mapping[str, str]) -> None:
+        bus, self._monotonic = context.bus, context.monotonic
+        self._producer = ShardProducer(bus, id_, context.writers)
+        self._said = read_progress(bus, [id_])[id_]
+        self._topic_ids = {topic: topic_ids.get(topic, "") for topic in id_.job.all_topics}
+        logic: Logic = Markets(bus.settings) if id_.job is MARKETS else Corporate(bus.settings)
+        saved = _load(bus, id_, range(*self._said.state))
+        self.shard = Shard(id_.job, logic, partial(_schema_of, bus), saved, self._said)
+        self.shard.on_stray = lambda topic, offset, why: pass_over(*id_.partition(bus, topic), offset, why)
+        self._saved_positions: dict[str, int] | None = self.shard.progress([]).positions
+        self._save_rows = SAVE_ROWS // bus.settings.partitions
+        self._publish_at = self._moved_at = self._monotonic()
+        self._save_at = self._monotonic() + SAVE_SECONDS
+        self._check_inputs(context, id_)
+
+    def publish_if_due(self) -> bool:
+        """True if all that it has applied is published, or will be once `wait` returns."""
+        return self._monotonic() >= self._publish_at and self.publish()
+
+    def publish(self) -> bool:
+        if self.shard.catching_up:
+            return False
+        outputs, reached = self.shard.drain(), self.shard.progress(self._said.state)
+        reached = replace(reached, topic_ids=self._topic_ids | self._said.topic_ids)
+        first = list(islice(outputs, 1))
+        if first or reached != self._said:
+            self._producer.begin()
+            sent = self._producer.send(chain(first, outputs))
+            self._moved_at = self._monotonic()
+            self._publish_at = self._moved_at + (PUBLISH_SECONDS if sent else _PROGRESS_SECONDS)
+            self._producer.commit(reached)
+            self._said = reached
+        return True
+
+    def wait(self) -> None:
+        """For the commit that `publish` or `save` began. Raises if it failed."""
+        self._producer.wait()
+
+    @property
+    def needs_saving(self) -> bool:
+        now, rows = self._monotonic(), self.shard.unsaved_rows
+        is_idle = rows > 0 and now >= self._moved_at + SAVE_IDLE_SECONDS
+        return is_idle or now >= self._save_at or rows >= self._save_rows
+
+    def save(self) -> None:
+        """Only straight after publishing. It has a transaction of its own, so that no bar waits for it."""
+        if self._said.positions != self._saved_positions or self.shard.unsaved_rows:
+            parts = self.shard.save()
+            self._producer.begin()
+            self._said.state, self._said.topic_ids = self._producer.save(parts), self._topic_ids
+            self._producer.commit(self._said)
+            self._saved_positions = self._said.positions
+        self._save_at = self._monotonic() + SAVE_SECONDS
+
+    def _check_inputs(self, context: TaskContext, id_: ShardId) -> None:
+        partitions = {topic: id_.partition(context.bus, topic) for topic in id_.job.all_topics}
+        kept = kept_ranges(context.bus, partitions.values())
+        for topic, at in partitions.items():
+            saved_at = None if topic in self.shard.new_inputs else self.shard.position(topic)
+            finding = examine(topic, saved_at, self._said, self._topic_ids[topic], kept[at])
+            place = f"{at[0]} partition {at[1]}"
+            if finding in _LOSSES and topic not in id_.job.notices:
+                loss = f"{place} no longer holds offset {saved_at}, which {_LOSSES[finding]}"
+                if not context.skip_expired:
+                    raise SetupError(f"{loss}; to go on from what is left, run nsebus process --skip-expired")
+                log.warning(f"{loss}; run nsebus repair for the dates that it had")
+            if finding is Finding.REMADE:
+                log.warning(f"{place} was deleted and made again, so it is read from its start")
+            if finding:
+                self.shard.seek(topic, kept[at].start, is_new_topic=finding is Finding.REMADE)
+                self._saved_positions, self._save_at = None, 0
+
+
+def _load(bus: Bus, id_: ShardId, offsets: range) -> Parts:
+    """Damaged state is left aside, and the shard makes it again from its inputs."""
+    if not offsets:
+        return {}
+    at = id_.partition(bus, id_.job.state.name)
+    kept = kept_ranges(bus, [at])[at]
+    messages = read_ranges(bus, {at: range(max(offsets.start, kept.start), min(offsets.stop, kept.stop))})
+    try:
+        return from_records({(m.key() or b"").decode(errors="replace"): m.value() or b"" for m in messages})
+    except DataError as error:
+        log.warning(f"{error}, so it is made again from the decoded topics", shard=str(id_))
+        return {}
+
+
+def _schema_of(bus: Bus, schema_id: int) -> Schema:
+    if schema := _look_up(bus, schema_id):
+        return schema
+    raise DataError(Reason.BAD_FRAME, f"schema {schema_id} is unknown")
+
+
+@lru_cache(maxsize=1024)
+def _look_up(bus: Bus, schema_id: int) -> Schema | None:
+    try:
+        return bus.schemas.by_id(schema_id)
+    except UnknownSchemaError:
+        if is_from_newer_release(bus, schema_id):
+            raise SetupError(f"a newer decoder writes schema {schema_id}; upgrade this processor") from None
+        return None
