@@ -15,7 +15,7 @@ from nsebus.bus.raw import unpack_receipt
 from nsebus.bus.schema_ids import Schemas
 from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.state import SourceState
-from nsebus.transfer.inputs.plan import Plan
+from nsebus.transfer.inputs.reader import InputReader
 from tests.decoder.test_snapshot import master, mkt
 from tests.support.feeds import DAY, TS_RECV, Decoded, batch, file, quote
 
@@ -60,7 +60,7 @@ def test_a_raw_header_a_record_and_a_capture():
     )
     record = SCHEMAS.read((V1 / "quote.avro-record").read_bytes())
     assert (record["instrument"], record["last_price"]) == ("TCS-EQ", Decimal("0.01"))
-    capture = Plan([V1 / "capture.bin"], Source(feed="fo"), None, 1 << 20, print)
+    capture = InputReader([V1 / "capture.bin"], Source(feed="fo"), None, 1 << 20, print)
     assert Decoded(capture.raws()).of("fo.quote", "sequence", "trade_date") == [(1, DAY), (2, DAY)]
 
 

@@ -11,7 +11,7 @@ from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.codec.session import Login, pack_login
 from nsebus.diagnostics.census import report, take_census
 from nsebus.simulator.days.corporate import V2_CODES, corporate_day
-from nsebus.transfer.inputs.plan import Plan
+from nsebus.transfer.inputs.reader import InputReader
 from tests.support.feeds import DAY, TS_RECV, Decoded, batch, quote, raw
 from tests.support.packets import datagram_frames, pcap_of, tcp_frames
 
@@ -19,17 +19,17 @@ SENT = [batch(quote(number)).data for number in range(1, 9)]
 STREAM = b"".join(SENT)
 
 
-def plan(tmp_path, files, feed="fo", day=None, notices=None):
+def read(tmp_path, files, feed="fo", day=None, notices=None):
     for name, content in files.items():
         (tmp_path / "in" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "in" / name).write_bytes(content)
-    return Plan(
+    return InputReader(
         [tmp_path / "in"], Source(feed=feed), day, 1 << 20, (notices if notices is not None else []).append
     )
 
 
 def batches(tmp_path, content):
-    return [raw.data for raw in plan(tmp_path, {"capture": content}).raws()]
+    return [raw.data for raw in read(tmp_path, {"capture": content}).raws()]
 
 
 @pytest.mark.parametrize("wrap", [bytes, gzip.compress], ids=["plain", "gzip"])
@@ -38,7 +38,7 @@ def test_tcp_is_put_back_in_order_and_other_traffic_is_left_out(tmp_path, wrap, 
     frames = tcp_frames(STREAM, 50)
     frames[3], frames[5] = frames[5], frames[3]
     login = tcp_frames(pack_login("fo", Login("USER", "secret1")), 99, sport=1)
-    raws = list(plan(tmp_path, {"c": wrap(pcap_of([*login, b"x" * 20, *frames, frames[2]], ng=ng))}).raws())
+    raws = list(read(tmp_path, {"c": wrap(pcap_of([*login, b"x" * 20, *frames, frames[2]], ng=ng))}).raws())
     assert [raw.data for raw in raws] == SENT
     assert {(raw.receipt.ts_recv, raw.receipt.trade_date) for raw in raws} == {(TS_RECV, DAY)}
 
@@ -58,13 +58,13 @@ def test_fragmented_datagrams_are_whole_again(tmp_path):
 @pytest.mark.parametrize("content", [gzip.compress(STREAM)[:-8], pcap_of(tcp_frames(STREAM, 99)) + b"cut"])
 def test_a_cut_container_gives_what_it_holds_and_says_so(tmp_path, content):
     notices = []
-    inputs = plan(tmp_path, {"c": content}, notices=notices)
+    inputs = read(tmp_path, {"c": content}, notices=notices)
     assert [raw.data for raw in inputs.raws()] == SENT
     assert inputs.damaged and "cut off" in notices[0]
 
 
 def test_a_capture_may_start_in_mid_batch(tmp_path):
-    decoded = Decoded(plan(tmp_path, {"c": STREAM[9:]}).raws())
+    decoded = Decoded(read(tmp_path, {"c": STREAM[9:]}).raws())
     assert decoded.of("fo.quote", "sequence", "trade_date") == [(number, DAY) for number in range(2, 9)]
     assert len(decoded.reasons) == 1
 
@@ -74,10 +74,10 @@ def test_a_folder_is_read_by_date_then_master_first_then_by_number(tmp_path):
     names += [f"DATA/November112024/{name}" for name in ("2.mkt.gz", "2.ind", "10.mkt.gz")]
     names += ["BHAVCOPY/CMBhavcopy_11112024.txt", "DATA/December022024/1.mkt"]
     notices = []
-    inputs = plan(
+    inputs = read(
         tmp_path, dict.fromkeys([*names, "1.oi.gz"], b""), "snapshot", date(2020, 1, 1), notices
-    ).inputs
-    assert [str(path.relative_to(tmp_path / "in")) for path, _ in inputs] == names
+    ).files
+    assert [str(file.path.relative_to(tmp_path / "in")) for file in inputs] == names
     assert inputs[0].trade_date == date(2024, 11, 8) and "1.oi.gz" in notices[0]
 
 
@@ -99,12 +99,12 @@ def test_a_folder_is_read_by_date_then_master_first_then_by_number(tmp_path):
 )
 def test_a_file_of_the_wrong_feed_names_the_right_one(tmp_path, name, content, feed, message):
     with pytest.raises(SetupError, match=message):
-        plan(tmp_path, {name: content}, feed)
+        read(tmp_path, {name: content}, feed)
 
 
 def test_plain_batches_split_across_files_are_read_in_natural_order(tmp_path):
     files = {f"part-{n}": BIG_ENDIAN.pack_batch([quote(n)], compress=False) for n in range(1, 12)}
-    assert not Decoded(plan(tmp_path, files).raws()).gaps
+    assert not Decoded(read(tmp_path, files).raws()).gaps
 
 
 def test_the_census_prints_settings_that_load():
@@ -120,31 +120,31 @@ def test_a_linked_folder_is_read_once(tmp_path):
     (tmp_path / "elsewhere").mkdir()
     (tmp_path / "in" / "DATA").symlink_to(tmp_path / "elsewhere")
     (tmp_path / "elsewhere" / "back").symlink_to(tmp_path / "in")
-    inputs = plan(tmp_path, {"Securities.dat": b"", "DATA/1.mkt": b""}, "snapshot").inputs
-    assert [path.name for path, _ in inputs] == ["Securities.dat", "1.mkt"]
+    inputs = read(tmp_path, {"Securities.dat": b"", "DATA/1.mkt": b""}, "snapshot").files
+    assert [file.path.name for file in inputs] == ["Securities.dat", "1.mkt"]
 
 
 @pytest.mark.parametrize("wrap", [bytes, gzip.compress], ids=["plain", "gzip"])
 @pytest.mark.parametrize("flag", [b"\0", b"0"])
 def test_a_capture_whose_only_batch_is_damaged_gives_a_dead_letter(tmp_path, wrap, flag):
-    assert Decoded(plan(tmp_path, {"c": wrap(flag + SENT[0][1:-9])}).raws()).reasons == ["TRUNCATED"]
+    assert Decoded(read(tmp_path, {"c": wrap(flag + SENT[0][1:-9])}).raws()).reasons == ["TRUNCATED"]
 
 
 def test_a_hidden_file_is_no_damaged_capture(tmp_path):
-    inputs = plan(tmp_path, {".DS_Store": b"\0\0\0\1Bud1", "c": STREAM}).inputs
-    assert [path.name for path, _ in inputs] == ["c"]
+    inputs = read(tmp_path, {".DS_Store": b"\0\0\0\1Bud1", "c": STREAM}).paths
+    assert [path.name for path in inputs] == ["c"]
 
 
 def test_a_capture_is_dated_though_its_checksums_are_only_warned_of(tmp_path):
     (tmp_path / "c").write_bytes(batch(quote(1)[:-3] + b"??\r").data)
-    inputs = Plan([tmp_path / "c"], Source(feed="fo", checksum="warn"), None, 1 << 20, print).inputs
-    assert inputs[0].trade_date == DAY
+    inputs = InputReader([tmp_path / "c"], Source(feed="fo", checksum="warn"), None, 1 << 20, print)
+    assert next(inputs.raws()).receipt.trade_date == DAY
 
 
 def test_a_packet_with_an_impossible_time_is_still_read(tmp_path):
     content = pcap_of(datagram_frames(SENT[0], 1400), ng=True)
     content = content.replace((TS_RECV >> 32).to_bytes(4, "little"), b"\xff" * 4)
-    assert Decoded(plan(tmp_path, {"c": content}).raws()).of("fo.quote", "sequence") == [1]
+    assert Decoded(read(tmp_path, {"c": content}).raws()).of("fo.quote", "sequence") == [1]
 
 
 @pytest.mark.parametrize("compress", [False, True])
@@ -158,7 +158,7 @@ def test_a_batch_cut_anywhere_costs_at_most_the_one_that_its_size_covers(compres
 
 def test_a_part_with_no_time_stamp_has_the_date_of_the_others(tmp_path):
     end_of_feed = batch(BIG_ENDIAN.pack_message(int.from_bytes(b"FE"), 9)).data
-    assert [day for _, day in plan(tmp_path, {"1": STREAM, "2": end_of_feed}).inputs] == [DAY, DAY]
+    assert {raw.receipt.trade_date for raw in read(tmp_path, {"1": STREAM, "2": end_of_feed}).raws()} == {DAY}
 
 
 @pytest.mark.parametrize("feed", ["fo", "snapshot", "stockwise"])

@@ -28,7 +28,7 @@ from nsebus.simulator.days.snapshot import snapshot_day
 from nsebus.simulator.days.stockwise import stockwise_day
 from nsebus.transfer.export.run import export
 from nsebus.transfer.ingest import ingest
-from nsebus.transfer.inputs.plan import ReadPlan as InputPlan
+from nsebus.transfer.inputs.reader import InputReader
 from nsebus.transfer.replay.history import history
 from nsebus.transfer.replay.run import raw_stream
 from nsebus.transfer.waiting import wait_until_flushed
@@ -165,7 +165,7 @@ def test_a_raw_export_of_a_back_filled_day_goes_back_in(live, source, tmp_path):
     export(
         make_plan(raw_stream(live, source), Selection(trade_date=DAY)), output, lambda *_: None, pytest.fail
     )
-    raws = InputPlan([output], live.settings.source(source), DAY, 1 << 20, pytest.fail).raws()
+    raws = InputReader([output], live.settings.source(source), DAY, 1 << 20, pytest.fail).raws()
     again, first = (
         sorted(
             map(repr, without(OfflineDecoder(live.settings, source).records(each), "ts_recv", "raw_offset"))

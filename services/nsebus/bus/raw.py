@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import re
+import uuid
 from collections.abc import Iterator
 from datetime import date
 from enum import StrEnum
@@ -18,6 +20,7 @@ VERSION = 1
 CHUNK_BYTES = 512 << 10
 _LATEST_MICROS = 10**17
 _LONGEST_INTERVAL = 86_400
+_INGEST_ORIGIN = re.compile(r"(ingest-[0-9a-f]{8})(\.[0-9]+)?")
 
 
 class Chunk(NamedTuple):
@@ -79,6 +82,18 @@ class Raw(NamedTuple):
     receipt: Receipt
     data: bytes
     offset: int = -1
+
+
+def new_ingest_origin() -> str:
+    """Names one run of `ingest`. It adds `.NUMBER` for each further capture of one day."""
+    return f"ingest-{uuid.uuid4().hex[:8]}"
+
+
+@lru_cache(maxsize=16)
+def ingest_of(origin: str) -> str | None:
+    """The run of `ingest` that this origin stands for; None for a receiver."""
+    found = _INGEST_ORIGIN.fullmatch(origin)
+    return found[1] if found else None
 
 
 @lru_cache(maxsize=16)  # the frames of one read share a header

@@ -17,7 +17,7 @@ from nsebus.codec.json_lines import to_json
 from nsebus.decoder.offline import OfflineDecoder
 from nsebus.decoder.outlet import Tally
 from nsebus.diagnostics.census import report, take_census
-from nsebus.transfer.inputs.plan import Plan
+from nsebus.transfer.inputs.reader import InputReader
 
 
 def command(
@@ -32,17 +32,19 @@ def command(
     """Decode captures or files to JSON lines, with no Kafka. Exits 1 if there was a dead letter."""
     settings = load_settings()
     name, chosen = choose_source(settings, feed, source)
-    plan = Plan(paths, chosen, parse_date(date), settings.decoder.max_file_bytes, notice)
+    reader = InputReader(paths, chosen, parse_date(date), settings.decoder.max_file_bytes, notice)
+    if reader.wrong_date:
+        notice(reader.wrong_date)
     if census:
         if chosen.spec.is_files:
             raise SetupError(f"{chosen.feed} has no code numbers to list; leave out --census")
-        print(*report(take_census(plan.raws(), name, chosen), name, chosen), sep="\n")
+        print(*report(take_census(reader.raws(), name, chosen), name, chosen), sep="\n")
         return
     decoder = OfflineDecoder(settings, name)
-    for topic, record in decoder.records(plan.raws()):
+    for topic, record in decoder.records(reader.raws()):
         print(to_json({"topic": f"{settings.prefix}.{topic}", **record}))
     notice(_summary(decoder.tally))
-    if plan.damaged or any(outcome == "dead letter" for outcome, _ in decoder.tally):
+    if reader.damaged or any(outcome == "dead letter" for outcome, _ in decoder.tally):
         raise typer.Exit(1)
 
 

@@ -1,18 +1,14 @@
-"""Tells from a file's own bytes which feed, and which day, it is of."""
+"""Tells from a file's own bytes which feed it is of."""
 
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import date
 from itertools import islice
 from pathlib import Path
 
-from nsebus.base.clock import SECOND, now, trade_date_at
 from nsebus.base.errors import DataError
-from nsebus.base.settings import Feed, Source
-from nsebus.codec import snapshot_records
+from nsebus.base.settings import Feed
 from nsebus.codec.captures import is_sound
-from nsebus.codec.cells import Reading, read_cell
 from nsebus.codec.frames import (
     BATCH_HEADER_SIZE,
     FLAGS,
@@ -21,15 +17,11 @@ from nsebus.codec.frames import (
     framing_of,
 )
 from nsebus.codec.gzip_files import GZIP_MAGIC
-from nsebus.codec.recognition import Recogniser
-from nsebus.codec.times import EPOCH_1980
-from nsebus.feeds import snapshot
 from nsebus.feeds.catalogue import SPECS
 from nsebus.feeds.spec import FeedSpec
 from nsebus.transfer.inputs.captures import read_capture
 
 _BATCHES_TO_TELL_FEED = 20
-_BATCHES_TO_TELL_DATE = 50_000  # FO's master has no time stamps, and comes first
 
 
 def _messages(path: Path, framing: Framing, batches: int) -> Iterator[Message]:
@@ -65,31 +57,3 @@ def _fits(spec: FeedSpec, message: Message) -> bool:
     own = spec.messages.get(spec.batches.label(message.code))
     layouts = spec.messages.values() if spec.names_its_codes else [own] if own else []
     return any(0 < layout.size == len(message.data) for layout in layouts)
-
-
-def capture_date(path: Path, source: Source) -> date | None:
-    """Of FO's first time stamp. Corporate's stamps need not be of the day that they are sent on."""
-    if source.spec.market is None:
-        return None
-    recognise = Recogniser(source.feed, source)
-    for message in _messages(path, framing_of(source.feed), _BATCHES_TO_TELL_DATE):
-        layout = recognise(message).layout
-        if layout and "ts_event" in layout.cells and (source.checksum == "warn" or message.checksum_holds):
-            with suppress(ValueError):
-                cell = message.data[layout.span("ts_event")]
-                if moment := read_cell(layout.cells["ts_event"], cell, Reading(epoch_pivot=0)):
-                    return _past_date(int(moment.timestamp()))
-    return None
-
-
-def snapshot_date(data: bytes) -> date | None:
-    if next(snapshot_records.walk(data), None) is None:
-        return None
-    _, seconds, _ = snapshot.HEADER.unpack_from(data)
-    return _past_date(seconds) if seconds else None
-
-
-def _past_date(seconds: int) -> date:
-    """The later of the count's two readings that is not in the future."""
-    from_1980 = (seconds + EPOCH_1980) * SECOND
-    return trade_date_at(from_1980 if from_1980 <= now() + 86_400 * SECOND else seconds * SECOND)
