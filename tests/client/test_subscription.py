@@ -94,8 +94,8 @@ def test_what_is_outside_the_kept_range_is_refused_with_that_range(bus):
         with subscribe("fo.market-status", settings=bus.settings, **{"end": "end"} | options) as statuses:
             return [status.sequence for status in statuses]
 
-    assert len(read(start=at - timedelta(hours=1))) == 10  # nothing has expired, so nothing is missed
-    for options in ({"start": "2001-01-01"}, {"start": "2101-01-01"}, {"end": "2001-01-01"}):
+    assert len(read(start="2001-01-01")) == 10  # nothing has expired, so nothing is missed
+    for options in ({"start": "2101-01-01"}, {"end": "2001-01-01"}):
         with pytest.raises(SetupError, match=times):
             read(**options)
     assert read(start=at + timedelta(seconds=1)) == []

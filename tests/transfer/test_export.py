@@ -32,7 +32,7 @@ AT = datetime(2024, 11, 11, 9, 15, 0, 7, tzinfo=IST)
 def run_export(bus, topic, output, **selection):
     notices = []
     export(
-        make_plan(find_stream(bus, topic), Selection(**selection)), output, lambda *_: None, notices.append
+        [make_plan(find_stream(bus, topic), Selection(**selection))], output, lambda *_: None, notices.append
     )
     return notices
 
@@ -88,7 +88,7 @@ def test_feed_text_never_starts_a_formula(text):
 def test_a_failed_export_leaves_what_was_there(bus, tmp_path):
     publish(bus, "fo.quote", quotes(3))
     producer = bus.producer()
-    producer.produce(bus.topic("fo.broadcast"), b"junk")
+    producer.produce(bus.topic("fo.broadcast"), b"\0\0\0\x77\x77\4fo from a newer release")
     producer.flush()
     folder = tmp_path / "out"
     folder.mkdir()

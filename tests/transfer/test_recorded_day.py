@@ -142,9 +142,7 @@ def test_a_code_named_late_recovers_its_dead_letters(live, nsebus):
 def test_a_range_from_mid_day_has_its_masters_and_nothing_else_from_before(live, source, master):
     until = MID_DAY + timedelta(minutes=3)
     plan = make_plan(raw_stream(live, source), Selection(MID_DAY, until))
-    replayed = list(
-        OfflineDecoder(live.settings, source).records(history(plan, lambda *_: None, pytest.fail))
-    )
+    replayed = list(OfflineDecoder(live.settings, source).records(history(plan, lambda *_: None)))
     whole = list(OfflineDecoder(live.settings, source).records(raws_of(DAYS[source])))
     expected = [
         (topic, record)
@@ -163,7 +161,7 @@ def without(decoded, *fields):
 def test_a_raw_export_of_a_back_filled_day_goes_back_in(live, source, tmp_path):
     output = tmp_path / ("day.bin.gz" if source == "fo" else "day")
     export(
-        make_plan(raw_stream(live, source), Selection(trade_date=DAY)), output, lambda *_: None, pytest.fail
+        [make_plan(raw_stream(live, source), Selection(trade_date=DAY))], output, lambda *_: None, pytest.fail
     )
     raws = InputReader([output], live.settings.source(source), DAY, 1 << 20, pytest.fail).raws()
     again, first = (
@@ -211,7 +209,7 @@ def test_a_mistyped_instrument_gets_the_nearest_names(live, nsebus, tmp_path):
     name = next(iter(DAYS["fo"].traded))
     tailed = nsebus.run("tail", "fo.quote", "--to", "end", "-i", name.lower(), bus=live)
     assert (tailed.returncode, tailed.stdout) == (0, "")
-    assert tailed.stderr.endswith(f"has nothing of {name.lower()}; did you mean {name}?\n")
+    assert tailed.stderr.endswith(f"is named {name.lower()}; did you mean {name}?\n")
     exported = nsebus.run("export", "fo.quote", "-i", "????", "--output", "none.csv", bus=live)
     assert exported.returncode == 2 and "lists the instruments" in exported.stderr
     assert not (tmp_path / "none.csv").exists()

@@ -1,14 +1,16 @@
 """Which records have been withdrawn by `nsebus retract`."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
-from nsebus.base.clock import to_days
 from nsebus.base.errors import DataError
 from nsebus.bus.cluster import Bus
 from nsebus.bus.notices import RETRACTIONS
 from nsebus.bus.reading import read_topic
 from nsebus.bus.schema_ids import UnknownSchemaError
 from nsebus.bus.strays import pass_over_message
+from nsebus.codec.avro import schema_id_of
+from nsebus.codec.rows import RowReader
 
 
 @dataclass
@@ -32,9 +34,18 @@ def read_retractions(bus: Bus, prefix: str | None = None, *, raw: bool = False) 
     topic, found = f"{prefix or bus.settings.prefix}.{RETRACTIONS.name}", Retractions()
     for message in read_topic(bus, topic) if topic in bus.metadata().topics else ():
         try:
-            record = bus.schemas.read(message.value() or b"")
-            if not (raw and record["republished"]):
-                found.add(record["source"], to_days(record["trade_date"]), record["raw_offset"])
-        except (DataError, UnknownSchemaError, KeyError) as error:
+            source, day, raw_offset, republished = _read(bus, message.value() or b"")
+        except (DataError, UnknownSchemaError) as error:
             pass_over_message(message, error)
+            continue
+        if not (raw and republished):
+            found.add(source, day, raw_offset)
     return found
+
+
+def _read(bus: Bus, value: bytes) -> tuple[Any, ...]:
+    schema_id = schema_id_of(value)
+    if bus.schemas.name_of(schema_id) != "Retraction":
+        raise UnknownSchemaError(f"schema {schema_id} is no retraction's; upgrade if it is a newer one")
+    names = ("source", "trade_date", "raw_offset", "republished")
+    return RowReader(bus.schemas.by_id(schema_id), names).read(value)

@@ -36,5 +36,10 @@ def passed_over(prefix: str) -> list[tuple[str, int, int]]:
     return sorted(place for place in list(_seen) if place[0].startswith(prefix))
 
 
+def counts() -> dict[str, int]:
+    """How many of each topic, since this process started."""
+    return dict(_counts)
+
+
 def pass_over_message(message: Message, why: object) -> None:
     pass_over(str(message.topic()), message.partition() or 0, message.offset() or 0, why)

@@ -27,4 +27,5 @@ def command(
     bars = load_bars(Bus(load_settings()), instrument, interval, selection)
     output = output or Path(re.sub(r"[^\w-]", "_", instrument) + ".png")
     save_chart(bars, output.expanduser())
+    selecting.tell_left_out([])
     print(f"Drew {len(bars)} bars, {sum(bar.partial for bar in bars)} of them partial, to {output}.")

@@ -8,7 +8,6 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.reader.plan import make_plan
 from nsebus.bus.reader.selection import END, START, Selection
 from nsebus.cli import selecting
-from nsebus.cli.options import notice
 from nsebus.cli.progress import working
 from nsebus.transfer.replay.run import raw_stream, replay, target_settings
 
@@ -34,7 +33,8 @@ def command(
     plan = make_plan(raw_stream(Bus(settings), source), selection)
     selecting.tell(plan.notices)
     with working("Replaying") as advance:
-        done = replay(plan, target, speed=speed, append=append, advance=advance, notice=notice)
+        done = replay(plan, target, speed=speed, append=append, advance=advance)
+    selecting.tell_left_out([plan])
     print(
         f"Replayed {done.raw_records:,} raw records of {source} under {target.settings.prefix}, "
         f"with {done.dead_letters:,} dead letters."

@@ -6,21 +6,27 @@ import typer
 
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.reader.plan import make_plan
+from nsebus.bus.reader.plan import make_plans
 from nsebus.bus.reader.selection import END, START, Selection
-from nsebus.bus.reader.stream import find_stream
+from nsebus.bus.reader.stream import find_streams
 from nsebus.cli import selecting
+from nsebus.cli.options import notice
 from nsebus.transfer.tail import tail
 
 
 def command(
-    topic: selecting.TopicArgument,
+    topics: selecting.TopicsArgument,
     start: selecting.FromOption = None,
     end: selecting.ToOption = None,
     date: selecting.TradeDateOption = None,
     instruments: selecting.InstrumentsOption = None,
+    symbols: selecting.SymbolsOption = None,
     source: selecting.SourceOption = None,
     latest: selecting.LatestOption = False,
+    order: selecting.OrderOption = None,
+    speed: Annotated[
+        float | None, typer.Option(help="Pace the timeline at this many times its own clock.")
+    ] = None,
     follow: Annotated[
         bool,
         typer.Option("--follow", "-f", help="Go on live after --date or --latest, or until a later --to."),
@@ -28,21 +34,25 @@ def command(
     fields: Annotated[str | None, typer.Option(help="Only these fields, separated by commas.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="JSON lines, even on a terminal.")] = False,
 ) -> None:
-    """Print a topic's records: a table on a terminal, else JSON lines. Alone, it follows live data."""
+    """Print records: a table on a terminal, else JSON lines. Alone, it follows live data."""
     looks_back = bool(date or latest or end)
     selection = Selection(
         start=start or (START if looks_back else END),
         end=end or (END if looks_back and not follow else None),
         trade_date=selecting.parse_trade_date(date),
-        instruments=frozenset(instruments) if instruments else None,
+        instruments=selecting.names(instruments),
+        symbols=selecting.names(symbols),
         source=source,
         latest=latest,
+        order=order,
+        speed=speed,
         waits=follow,
     )
-    plan = make_plan(find_stream(Bus(load_settings()), topic), selection)
-    selecting.tell(plan.notices)
+    plans = make_plans(find_streams(Bus(load_settings()), topics), selection)
+    selecting.tell(each for plan in plans for each in plan.notices)
     names = [name.strip() for name in fields.split(",")] if fields else None
     try:
-        selecting.tell(tail(plan, names, as_table=sys.stdout.isatty() and not as_json))
+        tail(plans, names, notice, as_table=sys.stdout.isatty() and not as_json)
     except (KeyboardInterrupt, BrokenPipeError):  # the usual ways to end it, so neither is a failure
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    selecting.tell_left_out(plans)

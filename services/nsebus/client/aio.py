@@ -1,20 +1,26 @@
 """The same subscription for asyncio. Whatever waits for Kafka runs on a thread of its own."""
 
 import asyncio
-from collections.abc import Callable
+import inspect
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Generic, Self, Unpack, overload
 
 from nsebus.base.errors import SetupError
 from nsebus.client.options import Options, TopicOf, check_options
-from nsebus.client.subscription import POLL_SECONDS, Record, Subscription
+from nsebus.client.subscription import POLL_SECONDS, A, B, C, D, Record, Subscription
 
 
 class AsyncSubscription(Generic[Record]):
     """Use it in an `async with` block, from one task at a time. A cancelled wait loses no record."""
 
-    def __init__(self, topic: str, options: Options) -> None:
-        self._topic, self._options = topic, options
+    def __init__(self, topic: str | Iterable[str], options: Options) -> None:
+        self._topic, self._options = topic, options.copy()
+        self._awaited: list[Awaitable[object]] = []
+        for name in ("on_delete", "on_caught_up", "on_stray"):
+            if callable(callback := options.get(name)):
+                self._options[name] = partial(self._call, callback)
         self._thread = ThreadPoolExecutor(1, "nsebus-client")
         self._inner: Subscription[Record] | None = None
         self._running: asyncio.Future[None] | None = None
@@ -31,17 +37,24 @@ class AsyncSubscription(Generic[Record]):
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    def __aiter__(self) -> Self:
-        return self
+    def __aiter__(self) -> AsyncIterator[Record]:
+        return _Loop(partial(self._next, raises_on_stray=False))
 
     async def __anext__(self) -> Record:
+        return await self._next(raises_on_stray=True)
+
+    async def _next(self, *, raises_on_stray: bool) -> Record:
         while not self._closed:
             if self._running:
                 await self._settle()
+            elif self._awaited:
+                await self._awaited.pop()
             elif (inner := self._inner) is None:
                 await self._run(self._open)
-            elif (record := inner.take()) is not None:
+            elif (record := inner.take(raises_on_stray)) is not None:
                 return record
+            elif self._awaited:
+                continue
             elif inner.ended:
                 break
             else:
@@ -49,9 +62,19 @@ class AsyncSubscription(Generic[Record]):
         raise StopAsyncIteration
 
     @property
-    def positions(self) -> dict[int, int]:
+    def positions(self) -> dict[Any, int]:
         """An offset for each partition. As a later `start`, it gives what this has not given."""
         return self._opened().positions
+
+    @property
+    def topic(self) -> str | None:
+        """The topic, without its prefix, of the record or deletion that was given last."""
+        return self._opened().topic
+
+    @property
+    def caught_up(self) -> bool:
+        """Whether all that was there at the start has been given."""
+        return self._inner is not None and self._inner.caught_up
 
     async def commit(self) -> None:
         """Says that every record given so far, the last included, is finished with."""
@@ -63,6 +86,11 @@ class AsyncSubscription(Generic[Record]):
             closing = asyncio.wrap_future(self._thread.submit(self._close))
             self._thread.shutdown(wait=False)
             await asyncio.shield(closing)
+
+    def _call(self, callback: Callable[..., object], *arguments: object) -> None:
+        """A callback may be a coroutine function. It is then awaited before the next record is given."""
+        if inspect.isawaitable(outcome := callback(*arguments)):
+            self._awaited.append(outcome)
 
     def _open(self) -> None:
         self._inner = self._inner or Subscription(self._topic, self._options)
@@ -89,11 +117,37 @@ class AsyncSubscription(Generic[Record]):
             running.result()
 
 
+class _Loop(AsyncIterator[Record]):
+    """What `async for` iterates over. Unlike a generator, it outlasts an error and a cancelled wait."""
+
+    def __init__(self, next_record: Callable[[], Awaitable[Record]]) -> None:
+        self._next_record = next_record
+
+    async def __anext__(self) -> Record:
+        return await self._next_record()
+
+
 @overload
 def subscribe_async(topic: TopicOf[Record], **options: Unpack[Options]) -> AsyncSubscription[Record]: ...
 @overload
-def subscribe_async(topic: str, **options: Unpack[Options]) -> AsyncSubscription[Any]: ...
-def subscribe_async(topic: str, **options: Unpack[Options]) -> AsyncSubscription[Any]:
+def subscribe_async(
+    topic: tuple[TopicOf[A], TopicOf[B]], **options: Unpack[Options]
+) -> AsyncSubscription[A | B]: ...
+@overload
+def subscribe_async(
+    topic: tuple[TopicOf[A], TopicOf[B], TopicOf[C]], **options: Unpack[Options]
+) -> AsyncSubscription[A | B | C]: ...
+@overload
+def subscribe_async(
+    topic: tuple[TopicOf[A], TopicOf[B], TopicOf[C], TopicOf[D]], **options: Unpack[Options]
+) -> AsyncSubscription[A | B | C | D]: ...
+@overload
+def subscribe_async(
+    topic: Sequence[TopicOf[Record]], **options: Unpack[Options]
+) -> AsyncSubscription[Record]: ...
+@overload
+def subscribe_async(topic: str | Iterable[str], **options: Unpack[Options]) -> AsyncSubscription[Any]: ...
+def subscribe_async(topic: str | Iterable[str], **options: Unpack[Options]) -> AsyncSubscription[Any]:
     """As `subscribe`, for `async with` and `async for`."""
     check_options(options)
     return AsyncSubscription(topic, options)

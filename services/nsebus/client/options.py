@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from datetime import date
-from typing import Generic, TypedDict, TypeVar
+from typing import Generic, Literal, TypedDict, TypeVar
 
+from nsebus.base.errors import NsebusError, SetupError
 from nsebus.base.settings import Settings, load_settings, parse_settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.reader.selection import END, START, Position, Selection
+from nsebus.bus.reader.selection import END, SLACK_SECONDS, START, Order, Position, Selection
+
+ALWAYS = "always"
 
 Record_co = TypeVar("Record_co", covariant=True)
 
@@ -18,8 +21,12 @@ class TopicOf(str, Generic[Record_co]):
 
 
 class Options(TypedDict, total=False):
+    """The keyword arguments of `subscribe` and `subscribe_async`."""
+
     instruments: Iterable[str] | None
     """Only these, and only their partitions. On a Corporate topic they are symbols."""
+    symbols: Iterable[str] | None
+    """Every instrument of these symbols, later strikes included. It adds to `instruments`."""
     source: str | None
     """Only this source's records."""
     trade_date: date | None
@@ -28,14 +35,24 @@ class Options(TypedDict, total=False):
     """The default is `end`, which is live; or `start` where `end`, `trade_date` or `latest` is given."""
     end: Position | None
     """Stop before this. The default is never."""
-    latest: bool
-    """First each key's current value, then its updates."""
+    order: Order | None
+    """One timeline over all partitions and topics: as `received`, or by the exchange's time with `event`."""
+    speed: float | None
+    """Paces the timeline at this many times its own clock."""
+    slack: float
+    """The seconds that a live timeline waits for earlier records. The default is 1."""
+    latest: bool | Literal["always"]
+    """First each key's current value, then its updates. A group resumes instead, unless this is `always`."""
     group: str | None
     """Resume where this group left off, and share the partitions with its other members."""
     auto_commit: bool
     """False commits only on `commit()`. The default takes asking for a record as finishing the last."""
     on_delete: Callable[[str], object] | None
     """Called with the key of each record that leaves a compacted topic."""
+    on_caught_up: Callable[[], object] | None
+    """Called once, after the last current value or the last record that was there at the start."""
+    on_stray: Callable[[NsebusError], object] | None
+    """Called for each record that nsebus did not write, with an error that names its place."""
     servers: str | None
     """Kafka's `host:port`, in place of the settings'."""
     prefix: str | None
@@ -50,19 +67,26 @@ def check_options(options: Options) -> None:
 
 
 def selection_of(options: Options) -> Selection:
-    instruments = options.get("instruments")
-    if isinstance(instruments, str):
-        instruments = [instruments]
     end, day, latest = options.get("end"), options.get("trade_date"), options.get("latest", False)
+    if isinstance(latest, str) and latest != ALWAYS:
+        raise SetupError(f"latest cannot be {latest!r}; use True, or {ALWAYS!r}")
     return Selection(
         start=options.get("start", START if end is not None or day or latest else END),
         end=end,
         trade_date=day,
-        instruments=None if instruments is None else frozenset(instruments),
+        instruments=_names(options.get("instruments")),
+        symbols=_names(options.get("symbols")),
         source=options.get("source"),
-        latest=latest,
+        latest=bool(latest),
         waits=end != END,
+        order=options.get("order"),
+        speed=options.get("speed"),
+        slack=options.get("slack", SLACK_SECONDS),
     )
+
+
+def _names(names: Iterable[str] | None) -> frozenset[str] | None:
+    return None if names is None else frozenset([names] if isinstance(names, str) else names)
 
 
 def bus_of(options: Options) -> Bus:

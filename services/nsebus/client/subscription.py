@@ -1,22 +1,34 @@
-"""A topic's records as typed objects, one at a time."""
+"""The records of one or more topics as typed objects, one at a time."""
 
 import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, Generic, Self, TypeVar, Unpack, cast, overload
+from functools import partial
+from typing import Any, Generic, Self, TypeVar, Unpack, overload
 
 from confluent_kafka import Message
 
-from nsebus.base.errors import SetupError, UnavailableError
-from nsebus.bus.reader.cursor import Cursor
-from nsebus.bus.reader.decoding import decoder
-from nsebus.bus.reader.plan import make_plan
-from nsebus.bus.reader.stream import find_stream
+from nsebus.base.errors import DataError, SetupError, UnavailableError
+from nsebus.bus.reader.cursor import Cursor, before
+from nsebus.bus.reader.decoding import STRAY, ForeignSchemaError, decoder
+from nsebus.bus.reader.messages import describe_place
+from nsebus.bus.reader.plan import make_plans
+from nsebus.bus.reader.spelling import NameCheck
+from nsebus.bus.reader.stream import TopicStream, find_streams
+from nsebus.bus.reader.timeline import in_order
+from nsebus.bus.reading import Partition
+from nsebus.bus.strays import pass_over_message
 from nsebus.client.group import GroupCursor
-from nsebus.client.options import Options, TopicOf, bus_of, check_options, selection_of
+from nsebus.client.options import ALWAYS, Options, TopicOf, bus_of, check_options, selection_of
 from nsebus.client.records import CLASSES
 from nsebus.codec.rows import RowReader
 
 Record = TypeVar("Record")
+A = TypeVar("A")
+B = TypeVar("B")
+C = TypeVar("C")
+D = TypeVar("D")
 
 POLL_SECONDS = 0.2
 _COMMIT_SECONDS = 1
@@ -25,23 +37,29 @@ _COMMIT_SECONDS = 1
 class Subscription(Generic[Record]):
     """An iterator for one thread. Use it in a `with` block, which commits and leaves the group at once."""
 
-    def __init__(self, topic: str, options: Options) -> None:
-        stream, selection = find_stream(bus_of(options), topic), selection_of(options)
-        if stream.schema is None:
-            raise SetupError(f"{stream.name} holds NSE's bytes; subscribe to a decoded topic, or use export")
-        made, classes = CLASSES[stream.topic.schema_name]
-        self._decode = decoder(
-            stream, lambda schema: RowReader(schema, made._fields, False, row_class=made, classes=classes)
-        )
-        group, auto_commit = options.get("group"), options.get("auto_commit", True)
-        self._group = GroupCursor(stream, selection, group, auto_commit=auto_commit) if group else None
-        self._cursor = self._group or Cursor(make_plan(stream, selection))
-        self._auto_commit = auto_commit and self._group is not None
-        self._on_delete = options.get("on_delete")
+    def __init__(self, topic: str | Iterable[str], options: Options) -> None:
+        selection, streams = selection_of(options), find_streams(bus_of(options), topic)
+        self._decoders: dict[str | None, Callable[[bytes], Any]] = {
+            stream.name: _record_decoder(stream) for stream in streams
+        }
+        self._group = None
+        if (group := options.get("group")) and streams:
+            self._group = GroupCursor(streams, selection, group, resumes=options.get("latest") != ALWAYS)
+        self._cursor = in_order(self._group or Cursor(make_plans(streams, selection)))
+        self._auto_commit = options.get("auto_commit", True) and self._group is not None
+        if self._group and self._auto_commit:
+            self._group.finished = lambda: self._cursor.positions
+        self._options = options
+        self._names = NameCheck(list(self._cursor.plans.values()), _warn)
         self._batch: list[Message] = []
+        self._last: Message | None = None
         self._given = self._finished = 0
         self._committed_at = time.monotonic()
         self._closed = False
+        self.caught_up = False
+        """Whether all that was there at the start has been given."""
+        if self._cursor.done:
+            self._names.start(wait=True)
 
     def __enter__(self) -> Self:
         return self
@@ -49,35 +67,42 @@ class Subscription(Generic[Record]):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def __iter__(self) -> Self:
-        return self
+    def __iter__(self) -> Iterator[Record]:
+        """A loop cannot go on after an error, so it passes over a stray record where `next` would raise."""
+        return iter(partial(self._next, False), None)
 
     def __next__(self) -> Record:
-        while (record := self.take()) is None:
-            if self.ended:
-                if self._auto_commit and not self._closed:  # for a caller with no `with` block
-                    self._commit_finished()
-                raise StopIteration
-            self.refill(POLL_SECONDS)
+        if (record := self._next(True)) is None:
+            raise StopIteration
         return record
 
     def poll(self, seconds: float) -> Record | None:
         """The next record, or None if none comes in that time."""
         deadline = time.monotonic() + seconds
         while (record := self.take()) is None and not self.ended:
+            is_drained = self._is_drained()
             self.refill(min(POLL_SECONDS, max(0, deadline - time.monotonic())))
-            if time.monotonic() >= deadline:
+            if is_drained and time.monotonic() >= deadline:
                 return self.take()
         return record
 
     @property
     def ended(self) -> bool:
-        return self._closed or (self._given == len(self._batch) and self._cursor.done)
+        return self._closed or (self._is_drained() and self._cursor.done)
 
     @property
-    def positions(self) -> dict[int, int]:
-        """An offset for each partition. As a later `start`, it gives what this has not given."""
-        return self._positions(self._given)
+    def topic(self) -> str | None:
+        """The topic, without its prefix, of the record or deletion that was given last."""
+        return None if self._last is None else self._cursor.plans[str(self._last.topic())].stream.topic.name
+
+    @property
+    def positions(self) -> dict[Any, int]:
+        """An offset for each partition. As a later `start`, it gives what this has not given.
+
+        A partition is a number or, with several topics, a topic's full name and a number.
+        """
+        positions = self._positions(self._given)
+        return positions if len(self._decoders) > 1 else {number: at for (_, number), at in positions.items()}
 
     def commit(self) -> None:
         """Says that every record given so far, the last included, is finished with."""
@@ -86,40 +111,99 @@ class Subscription(Generic[Record]):
         if self._closed:
             raise SetupError("the subscription is closed; commit within its with block")
         self._finished = self._given
-        if self._given == len(self._batch):  # a full batch may have ended just before a transaction marker
-            self._batch, self._given, self._finished = self._cursor.fetch(0), 0, 0
-        self._group.commit(self.positions)
+        if self._is_drained():  # a full batch may have ended just before a transaction marker
+            self._fetch(0)
+        self._group.commit(self._positions(self._given))
 
     def close(self) -> None:
         if not self._closed:
             self._closed = True
+            self._names.stop()
             if self._auto_commit:
                 self._commit_finished()
             self._cursor.close()
 
-    def take(self) -> Record | None:
-        """The next record that has been fetched, unless it is time to `refill`. It never waits for Kafka."""
+    def take(self, raises_on_stray: bool = True) -> Record | None:
+        """The next record that has been fetched. It never waits for Kafka.
+
+        It gives None after it has called back, and when it is time to `refill`.
+        """
         while not self._closed:
             self._finished = self._given
-            if self._given == len(self._batch) or self._is_commit_due():
+            if self._given == len(self._batch):
+                self._tell_if_caught_up()
                 break
-            message = self._batch[self._given]
+            if self._auto_commit and self._is_commit_due():
+                break
+            message = self._last = self._batch[self._given]
+            if (value := message.value()) is None:
+                self._given += 1
+                if self._call("on_delete", (message.key() or b"").decode(errors="replace")):
+                    break
+                continue
+            try:
+                record: Record = self._decoders[message.topic()](value)
+            except STRAY as error:
+                self._given = self._finished = self._given + 1  # or a group would meet it at every start
+                if self._pass_over(message, error, raises_on_stray):
+                    break
+                continue
+            except SetupError as error:
+                self._given += 1
+                raise SetupError(f"{describe_place(message)} cannot be read: {error}") from None
             self._given += 1
-            if (value := message.value()) is not None:
-                return cast(Record, self._decode(value))
-            if self._on_delete:
-                self._on_delete((message.key() or b"").decode(errors="replace"))
+            return record
         return None
 
     def refill(self, seconds: float) -> None:
         """Commits if that is due, and fetches if `take` has nothing left."""
-        if self._is_commit_due():
+        if self._auto_commit and self._is_commit_due():
             self._commit_finished()
-        if self._given == len(self._batch):
-            self._batch, self._given, self._finished = self._cursor.fetch(seconds), 0, 0
+        if self._is_drained():
+            self._fetch(seconds)
+        if self._cursor.caught_up or self._cursor.done:
+            self._names.start(wait=self._cursor.done)
+
+    def _next(self, raises_on_stray: bool) -> Record | None:
+        while (record := self.take(raises_on_stray)) is None:
+            if self.ended:
+                if self._auto_commit and not self._closed:  # for a caller with no `with` block
+                    self._commit_finished()
+                break
+            self.refill(POLL_SECONDS)
+        return record
+
+    def _fetch(self, seconds: float) -> None:
+        self._batch, self._given, self._finished = self._cursor.fetch(seconds), 0, 0
+
+    def _is_drained(self) -> bool:
+        """Whether `take` has nothing left to give or to tell."""
+        return self._given == len(self._batch) and not self._has_just_caught_up()
+
+    def _has_just_caught_up(self) -> bool:
+        return not self.caught_up and (self._cursor.caught_up or self._cursor.done)
+
+    def _tell_if_caught_up(self) -> None:
+        if self._has_just_caught_up():
+            self.caught_up = True
+            self._call("on_caught_up")
+
+    def _pass_over(self, message: Message, error: DataError | ForeignSchemaError, raises: bool) -> bool:
+        pass_over_message(message, error)
+        error.args = (f"{describe_place(message)} is a stray record: {error}",)
+        if raises and not self._options.get("on_stray"):
+            raise error
+        return self._call("on_stray", error)
+
+    def _call(self, option: str, *arguments: object) -> bool:
+        """Says whether there is such a callback."""
+        callback: Any = self._options.get(option)
+        if callback:
+            callback(*arguments)
+        return bool(callback)
 
     def _is_commit_due(self) -> bool:
-        return self._auto_commit and time.monotonic() - self._committed_at > _COMMIT_SECONDS
+        return time.monotonic() - self._committed_at > _COMMIT_SECONDS
 
     def _commit_finished(self) -> None:
         if self._group:
@@ -127,18 +211,40 @@ class Subscription(Generic[Record]):
                 self._group.commit(self._positions(self._finished))
         self._committed_at = time.monotonic()
 
-    def _positions(self, passed: int) -> dict[int, int]:
-        waiting = {
-            message.partition() or 0: message.offset() or 0 for message in reversed(self._batch[passed:])
-        }
-        return self._cursor.positions | waiting
+    def _positions(self, passed: int) -> dict[Partition, int]:
+        return before(self._cursor.positions, self._batch[passed:])
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, stacklevel=1)
+
+
+def _record_decoder(stream: TopicStream) -> Callable[[bytes], Any]:
+    if stream.schema is None:
+        raise SetupError(f"{stream.name} holds NSE's bytes; subscribe to a decoded topic, or use export")
+    made, classes = CLASSES[stream.topic.schema_name]
+    return decoder(
+        stream, lambda schema: RowReader(schema, made._fields, False, row_class=made, classes=classes)
+    )
 
 
 @overload
 def subscribe(topic: TopicOf[Record], **options: Unpack[Options]) -> Subscription[Record]: ...
 @overload
-def subscribe(topic: str, **options: Unpack[Options]) -> Subscription[Any]: ...
-def subscribe(topic: str, **options: Unpack[Options]) -> Subscription[Any]:
-    """Reads a topic's committed records. `Options` says what may be asked for."""
+def subscribe(topic: tuple[TopicOf[A], TopicOf[B]], **options: Unpack[Options]) -> Subscription[A | B]: ...
+@overload
+def subscribe(
+    topic: tuple[TopicOf[A], TopicOf[B], TopicOf[C]], **options: Unpack[Options]
+) -> Subscription[A | B | C]: ...
+@overload
+def subscribe(
+    topic: tuple[TopicOf[A], TopicOf[B], TopicOf[C], TopicOf[D]], **options: Unpack[Options]
+) -> Subscription[A | B | C | D]: ...
+@overload
+def subscribe(topic: Sequence[TopicOf[Record]], **options: Unpack[Options]) -> Subscription[Record]: ...
+@overload
+def subscribe(topic: str | Iterable[str], **options: Unpack[Options]) -> Subscription[Any]: ...
+def subscribe(topic: str | Iterable[str], **options: Unpack[Options]) -> Subscription[Any]:
+    """Reads the committed records of a topic, or of a list of them. `Options` says what may be asked for."""
     check_options(options)
     return Subscription(topic, options)

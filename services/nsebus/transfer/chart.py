@@ -9,23 +9,21 @@ from nsebus.base.files import replacing
 from nsebus.bus.cluster import Bus
 from nsebus.bus.derived.markets import DAY_INTERVAL
 from nsebus.bus.reader.kept import describe_dates
-from nsebus.bus.reader.messages import row_reader, selected
-from nsebus.bus.reader.plan import make_plan
+from nsebus.bus.reader.messages import rows
+from nsebus.bus.reader.plan import ReadPlan, make_plan
 from nsebus.bus.reader.selection import END, START, Selection
-from nsebus.bus.reader.stream import TopicStream, find_stream
+from nsebus.bus.reader.spelling import unknown_names
+from nsebus.bus.reader.stream import find_stream
 from nsebus.client.records.common import Bar
-from nsebus.transfer.spelling import mistyped_instrument
 
 
 def load_bars(bus: Bus, instrument: str, interval: str, selection: Selection) -> list[Bar]:
     """In order of time. With no date or range, intraday bars are those of the instrument's last day."""
     stream = find_stream(bus, f"bars.{interval}")
     plan = make_plan(stream, replace(selection, instruments=frozenset([instrument]), latest=True))
-    bars = sorted(
-        map(Bar._make, map(row_reader(stream, Bar._fields), selected(plan))), key=lambda bar: bar.start
-    )
+    bars = sorted(map(Bar._make, rows(plan, Bar._fields)), key=lambda bar: bar.start)
     if not bars:
-        raise _nothing_to_draw(stream, instrument)
+        raise _nothing_to_draw(plan, instrument)
     if interval != DAY_INTERVAL and (selection.start, selection.end) == (START, END):
         bars = [bar for bar in bars if bar.trade_date == bars[-1].trade_date]
     if len(sources := sorted({bar.source for bar in bars})) > 1:
@@ -46,9 +44,10 @@ def save_chart(bars: Sequence[Bar], output: Path) -> None:
         draw(bars).savefig(draft, format="png")
 
 
-def _nothing_to_draw(stream: TopicStream, instrument: str) -> SetupError:
-    if advice := mistyped_instrument(stream, [instrument]):
-        return SetupError(advice)
+def _nothing_to_draw(plan: ReadPlan, instrument: str) -> SetupError:
+    stream = plan.stream
+    if advice := unknown_names([plan]):
+        return SetupError(advice[0])
     return SetupError(
         f"{stream.name} has no bars of {instrument} so selected: {describe_dates(stream)}; "
         "check --date, --source and --interval"

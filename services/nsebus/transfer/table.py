@@ -9,8 +9,8 @@ from nsebus.base.clock import IST
 from nsebus.codec.json_lines import to_json, to_text
 
 _LEADING = (
-    *("start", "ts_event", "instrument", "symbol", "as_on_date", "last_price", "bid_price", "ask_price"),
-    *("open", "high", "low", "close", "volume", "total_quantity", "closed", "partial"),
+    *("topic", "start", "ts_event", "instrument", "symbol", "as_on_date", "last_price", "bid_price"),
+    *("ask_price", "open", "high", "low", "close", "volume", "total_quantity", "closed", "partial"),
 )
 _TRAILING = ("trade_date", "source", "sequence", "ts_recv", "late", "gaps", "raw_offset", "version", "data")
 _IN_THE_INSTRUMENT = ("instrument_type", "symbol", "series", "expiry_date", "strike_price", "option_type")

@@ -1,19 +1,24 @@
-"""Carries out a plan with one Kafka consumer, so that history runs into live data with no seam."""
+"""Carries out plans with one Kafka consumer, so that history runs into live data with no seam."""
 
 import time
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import Any, Self
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from nsebus.base.clock import SECOND, Clock, now
 from nsebus.base.errors import SetupError, UnavailableError
+from nsebus.bus.reader.current import CurrentValues
 from nsebus.bus.reader.kept import describe_offsets, kept_offsets
-from nsebus.bus.reader.partition import PartitionReader
+from nsebus.bus.reader.partition import PartitionReader, count_before, offset_of
 from nsebus.bus.reader.plan import ReadPlan
+from nsebus.bus.reader.watch import RetractionWatch
+from nsebus.bus.reading import Partition
 from nsebus.bus.rights import check_refusal
 
-_BATCH = 1000
+BATCH = 1000
 # Little is fetched ahead, so that a long read takes no more memory than a short one.
 _OPTIONS = {"enable.partition.eof": True, "queued.min.messages": 10_000, "fetch.max.bytes": 2 << 20}
 _STALL_SECONDS = 45  # longer than a dead writer's transaction can stay open
@@ -23,16 +28,34 @@ _GONE = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_PARTITION, KafkaE
 
 
 class Cursor:
-    """Gives the committed Kafka messages that a plan selects, with any tombstones."""
+    """Gives the committed Kafka messages that the plans select, with any tombstones.
 
-    def __init__(self, plan: ReadPlan, options: dict[str, Any] | None = None, clock: Clock = now) -> None:
-        self.plan, self._clock = plan, clock
-        self._wanted = plan.filter()
-        self._readers: dict[int, PartitionReader] = {}
-        self._waited = 0.0
+    The plans are those of one selection, one a topic. Each partition's messages come in order.
+    """
+
+    def __init__(
+        self, plans: ReadPlan | Sequence[ReadPlan], options: dict[str, Any] | None = None, clock: Clock = now
+    ) -> None:
+        plans = [plans] if isinstance(plans, ReadPlan) else plans
+        self.plans = {plan.stream.name: plan for plan in plans}
+        self.bus, self.selection = plans[0].stream.bus, plans[0].selection
+        self.caught_up = False
+        """Whether all that was there at the start has been given. It turns at the end of a batch."""
+        self.assignments = 0
+        """Rises whenever the partitions are handed out or taken away."""
+        self.retractions_seen = 0
+        self._clock, self._waited = clock, 0.0
+        self._readers: dict[Partition, PartitionReader] = {}
+        # These outlast an error in `fetch`, so that asking again loses nothing.
+        self._fetched: deque[list[Message]] = deque()
+        self._updates: list[list[Message]] = []
+        self._ready: list[Message] = []
         # A fetch that waits on a finished partition holds up the others on its broker.
-        bounded = {} if plan.stops is None else {"fetch.wait.max.ms": 10}
-        self._consumer = plan.stream.bus.consumer({**_OPTIONS, **bounded, **(options or {})})
+        bounded = {"fetch.wait.max.ms": 10} if self.is_bounded else {}
+        self._consumer = self.bus.consumer({**_OPTIONS, **bounded, **(options or {})})
+        watched = [plan for plan in plans if plan.leaves_out_withdrawn]
+        takes_long = not self.is_bounded or self.selection.speed
+        self._watch = RetractionWatch(watched) if watched and takes_long else None
         self._begin()
 
     def __enter__(self) -> Self:
@@ -42,95 +65,146 @@ class Cursor:
         self.close()
 
     def close(self) -> None:
+        if self._watch:
+            self._watch.close()
         self._consumer.close()
 
     @property
-    def done(self) -> bool:
-        return self.plan.stops is not None and all(reader.done for reader in self._readers.values())
+    def is_bounded(self) -> bool:
+        return all(plan.stops is not None for plan in self.plans.values())
 
     @property
-    def positions(self) -> dict[int, int]:
+    def is_assigned(self) -> bool:
+        return True
+
+    @property
+    def done(self) -> bool:
+        is_over = self.is_bounded and self.is_assigned and not self._ready
+        return is_over and all(reader.done for reader in self._readers.values())
+
+    @property
+    def positions(self) -> dict[Partition, int]:
         """Where to start, to get what `fetch` has not given yet."""
-        return {number: reader.position for number, reader in self._readers.items()}
+        return before({at: reader.position for at, reader in self._readers.items()}, self._ready)
 
     @property
     def progress(self) -> tuple[int, int]:
         """Offsets passed, and offsets in all."""
-        starts, stops = self.plan.starts, self.plan.stops or {}
-        passed = sum(max(0, reader.next - starts[number]) for number, reader in self._readers.items())
-        return passed, sum(max(0, stop - starts[number]) for number, stop in stops.items())
+        passed = total = 0
+        for (topic, number), reader in self._readers.items():
+            plan = self.plans[topic]
+            passed += max(0, reader.next - plan.starts[number])
+            total += max(0, plan.stops[number] - plan.starts[number]) if plan.stops else 0
+        return passed, total
+
+    def has_reached(self, offsets: Mapping[Partition, int]) -> bool:
+        return all(
+            reader.done or reader.position >= offsets.get(at, 0) for at, reader in self._readers.items()
+        )
 
     def batches(self) -> Iterator[list[Message]]:
-        """Until the plan's end. A batch may be empty."""
+        """Until the plans' end. A batch may be empty."""
         while not self.done:
             yield self.fetch(0.2)
 
     def fetch(self, seconds: float) -> list[Message]:
+        if self.caught_up and self._updates:
+            self._fetched.extendleft(reversed(self._updates))
+            self._updates = []
+        if not self._fetched:
+            self._poll(seconds if self.caught_up or not self._has_backlog_been_read() else 0)
+        if self._watch and self._watch.refresh():
+            self.retractions_seen += 1
+            for reader in self._readers.values():
+                reader.drop_withdrawn()
+        self._take_fetched(backlog_only=not self.caught_up)
+        self._pass_markers()
+        self.caught_up = self.caught_up or self._has_backlog_been_read()
+        if not (self.caught_up or self.selection.latest):  # only current values must precede every update
+            self._fetched, self._updates = deque(self._updates), []
+            self._take_fetched(backlog_only=False)
+        self._stop_if_due()
+        ready, self._ready = self._ready, []
+        return ready
+
+    def _poll(self, seconds: float) -> None:
         began = time.monotonic()
         # consume() alone would wait for a whole batch.
         first = self._consumer.poll(seconds)
-        messages = [] if first is None else [first, *self._consumer.consume(_BATCH, 0)]
+        messages = [] if first is None else [first, *self._consumer.consume(BATCH, 0)]
+        self._fetched.extend(_runs(messages))
         self._waited = 0 if messages else self._waited + time.monotonic() - began
         if self._waited > _STALL_SECONDS and self._is_behind():
-            raise UnavailableError(f"Kafka stopped delivering {self.plan.stream.name}; check the brokers")
-        selected: list[Message] = []
-        for message in messages:
-            error, reader = message.error(), self._readers.get(message.partition() or 0)
+            raise UnavailableError(f"Kafka stopped delivering {', '.join(self.plans)}; check the brokers")
+
+    def _take_fetched(self, *, backlog_only: bool) -> None:
+        while self._fetched:
+            run = self._fetched[0]
+            at, error = topic_partition(run[0]), run[0].error()
             if error and error.code() != KafkaError._PARTITION_EOF:
-                self._check(error)
-            elif reader and not reader.done:
-                reader.take(message, selected)
+                self._fetched.popleft()
+                self._check(error, at[0])
+                continue
+            if (reader := self._readers.get(at)) and not reader.done:
+                count = count_before(run, reader.backlog_end) if backlog_only else len(run)
+                if count:
+                    self._ready += reader.reach(offset_of(run[0])) if error else reader.take(run[:count])
+                if count < len(run):
+                    self._ready += reader.reach(reader.backlog_end)
+                    self._updates.append(run[count:])
                 if reader.done:
-                    self._consumer.pause([TopicPartition(self.plan.stream.name, message.partition() or 0)])
-        self._pass_markers()
-        self._stop_if_due()
-        return selected
+                    self._consumer.pause([TopicPartition(*at)])
+            self._fetched.popleft()
 
     def _pass_markers(self) -> None:
         """The offset after a partition's last record is a transaction marker's. As a position it would
         seem to have missed a record once it has expired, so take the consumer's, which is past the marker."""
-        name = self.plan.stream.name
-        behind = [TopicPartition(name, n) for n, reader in self._readers.items() if reader.may_face_marker]
-        for at in self._consumer.position(behind):
-            self._readers[at.partition].pass_markers(at.offset)
+        behind = [TopicPartition(*at) for at, reader in self._readers.items() if reader.may_face_marker]
+        for at in self._consumer.position(behind) if behind else ():
+            self._ready += self._readers[at.topic, at.partition].reach(at.offset)
 
     def _begin(self) -> None:
-        self._assign(self.plan.starts)
+        self._assign(starts_of(self.plans.values()))
 
-    def _assign(self, starts: dict[int, int]) -> None:
-        plan = self.plan
-        self._readers = {
-            number: PartitionReader(
+    def _assign(
+        self, starts: Mapping[Partition, int], resumed: Mapping[Partition, int] | None = None
+    ) -> None:
+        """`resumed` says how far an earlier reader had come."""
+        self._forget_partitions()
+        for (topic, number), start in starts.items():
+            plan, deletes_from = self.plans[topic], (resumed or {}).get((topic, number))
+            self._readers[topic, number] = PartitionReader(
                 start,
                 None if plan.stops is None else plan.stops[number],
-                plan.kept[number].stop if plan.selection.latest else 0,
-                self._wanted,
+                plan.kept[number].stop,
+                plan.filter,
+                CurrentValues(plan.stream, deletes_from) if plan.selection.latest else None,
             )
-            for number, start in starts.items()
-        }
-        unread = [
-            TopicPartition(plan.stream.name, n, reader.next)
-            for n, reader in self._readers.items()
-            if not reader.done
-        ]
+        unread = [TopicPartition(*at, reader.next) for at, reader in self._readers.items() if not reader.done]
         self._consumer.assign(unread)
+
+    def _forget_partitions(self) -> None:
+        self._readers, self._updates, self._ready = {}, [], []
+        self.assignments += 1
+
+    def _has_backlog_been_read(self) -> bool:
+        return self.is_assigned and all(each.next >= each.backlog_end for each in self._readers.values())
 
     def _is_behind(self) -> bool:
         """Silence is a fault only while records that are known to be there have not come."""
-        readers, kept = self._readers.items(), self.plan.kept
-        behind = (not reader.done and reader.next < kept[number].stop for number, reader in readers)
-        return self.plan.stops is not None and (not readers or any(behind))
+        return self.is_bounded and not (self._readers and self._has_backlog_been_read())
 
     def _stop_if_due(self) -> None:
-        plan = self.plan
-        if plan.stops is None and plan.until is not None and self._clock() > plan.until + _IN_FLIGHT:
-            kept = kept_offsets(plan.stream)
-            plan.stops = {number: kept[number].stop for number in plan.kept}
-            for number, reader in self._readers.items():
-                reader.stop_at(plan.stops[number])
+        for topic, plan in self.plans.items():
+            if plan.stops is None and plan.until is not None and self._clock() > plan.until + _IN_FLIGHT:
+                kept = kept_offsets(plan.stream)
+                plan.stops = {number: kept[number].stop for number in plan.kept}
+                for number, stop in plan.stops.items():
+                    if reader := self._readers.get((topic, number)):
+                        reader.stop_at(stop)
 
-    def _check(self, error: KafkaError) -> None:
-        stream = self.plan.stream
+    def _check(self, error: KafkaError, topic: str) -> None:
+        stream = (self.plans.get(topic) or next(iter(self.plans.values()))).stream
         if error.code() == KafkaError._AUTO_OFFSET_RESET:
             held = describe_offsets(stream, kept_offsets(stream))
             raise SetupError(
@@ -143,3 +217,29 @@ class Cursor:
             check_refusal(error, "Read", stream.name)
         if error.fatal():
             raise KafkaException(error)
+
+
+def starts_of(plans: Iterable[ReadPlan]) -> dict[Partition, int]:
+    return {(plan.stream.name, number): at for plan in plans for number, at in plan.starts.items()}
+
+
+def topic_partition(message: Message) -> Partition:
+    return message.topic() or "", message.partition() or 0
+
+
+def before(positions: dict[Partition, int], waiting: Iterable[Message]) -> dict[Partition, int]:
+    """The positions, each moved back to the first of its messages that are still waiting."""
+    for message in waiting:
+        if (at := topic_partition(message)) in positions:
+            positions[at] = min(positions[at], offset_of(message))
+    return positions
+
+
+def _runs(messages: list[Message]) -> Iterator[list[Message]]:
+    """Consecutive records of one partition together, and each event alone."""
+    for is_event, alike in groupby(messages, Message.error):
+        if is_event:
+            yield from ([event] for event in alike)
+        else:
+            for _, of_topic in groupby(alike, Message.topic):
+                yield from (list(run) for _, run in groupby(of_topic, Message.partition))

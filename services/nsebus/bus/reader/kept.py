@@ -4,41 +4,18 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
-from confluent_kafka import KafkaException, Message
-from confluent_kafka.admin import ConfigResource
-
-from nsebus.base.clock import to_date, to_datetime, to_days
-from nsebus.base.errors import DataError
-from nsebus.bus.raw import raw_of
-from nsebus.bus.reader.decoding import row_decoder
+from nsebus.base.clock import to_date, to_datetime
+from nsebus.bus.reader.filter import UNREADABLE, Facts, facts_reader
 from nsebus.bus.reader.stream import TopicStream
 from nsebus.bus.reading import kept_ranges, read_ranges
-from nsebus.bus.rights import is_refusal
 
 _WINDOW = 4000
 _WINDOWS = 16
-
-Facts = tuple[str | None, str | None, int | None, int | None]
-"""What filters look at: a record's instrument, source, trade date in days and time in microseconds."""
 
 
 class Span(NamedTuple):
     first: int
     last: int
-
-
-def facts_reader(stream: TopicStream) -> Callable[[Message], Facts]:
-    """It raises DataError on a record that nsebus did not write."""
-    if stream.schema is None:
-        return _raw_facts
-    names = (stream.name_field or "-name", "source", "trade_date", stream.time_field or "-time")
-    decode = row_decoder(stream, names, native=True)
-    return lambda message: decode(message.value() or b"")
-
-
-def _raw_facts(message: Message) -> Facts:
-    receipt = raw_of(message).receipt
-    return None, None, to_days(receipt.trade_date), receipt.ts_recv
 
 
 def kept_offsets(stream: TopicStream) -> dict[int, range]:
@@ -53,11 +30,13 @@ def describe_offsets(stream: TopicStream, kept: Mapping[int, range]) -> str:
     return f"it keeps offsets {', '.join(spans)}"
 
 
-def kept_times(stream: TopicStream, kept: Mapping[int, range], looking_for: int) -> Span | None:
+def kept_times(
+    stream: TopicStream, kept: Mapping[int, range], time_of: Callable[[Facts], int | None], looking_for: int
+) -> Span | None:
     """The times seen, once they surround `looking_for` or the search ends. None if there is no record."""
     span = None
     for window in _samples(stream, kept):
-        if times := [*(span or ()), *(facts[3] for facts in window if facts[3] is not None)]:
+        if times := [*(span or ()), *filter(None, map(time_of, window))]:
             span = Span(min(times), max(times))
             if span.first <= looking_for <= span.last:
                 break
@@ -71,23 +50,10 @@ def describe_times(span: Span | None) -> str:
 
 
 def describe_dates(stream: TopicStream) -> str:
-    days = {facts[2] for window in _samples(stream, kept_offsets(stream)) for facts in window}
+    days = {facts[3] for window in _samples(stream, kept_offsets(stream)) for facts in window}
     if known := sorted(day for day in days if day is not None):
         return f"it keeps trade dates {to_date(known[0])} to {to_date(known[-1])}"
     return "it holds no records"
-
-
-def retention_micros(stream: TopicStream) -> int | None:
-    """None where records are kept for ever, or this user lacks DescribeConfigs and may not know."""
-    resource = ConfigResource("topic", stream.name)
-    try:
-        config = stream.bus.admin.describe_configs([resource])[resource].result()
-    except KafkaException as error:
-        if is_refusal(error.args[0]):
-            return None
-        raise
-    milliseconds = int(config["retention.ms"].value)
-    return milliseconds * 1000 if milliseconds >= 0 and "delete" in config["cleanup.policy"].value else None
 
 
 def _samples(stream: TopicStream, kept: Mapping[int, range]) -> Iterator[list[Facts]]:
@@ -102,6 +68,6 @@ def _samples(stream: TopicStream, kept: Mapping[int, range]) -> Iterator[list[Fa
             ranges[stream.name, number] = span[skipped : skipped + _WINDOW]
         found = []
         for message in read_ranges(stream.bus, ranges):
-            with suppress(DataError):
+            with suppress(*UNREADABLE):
                 found.append(read_facts(message))
         yield found

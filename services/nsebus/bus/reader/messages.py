@@ -1,17 +1,18 @@
-"""Kafka messages as records, for commands. One that cannot be read is named by its place."""
+"""Kafka messages as records, for commands. A stray record is passed over, counted and named."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from confluent_kafka import Message
 
 from nsebus.base.clock import to_datetime
-from nsebus.base.errors import DataError, SetupError
+from nsebus.base.errors import SetupError
 from nsebus.bus.raw import raw_of
-from nsebus.bus.reader.cursor import Cursor
-from nsebus.bus.reader.decoding import Row, decoder, row_decoder
+from nsebus.bus.reader.decoding import STRAY, Row, decoder, row_decoder
 from nsebus.bus.reader.plan import ReadPlan
 from nsebus.bus.reader.stream import TopicStream
+from nsebus.bus.reader.timeline import open_cursor
+from nsebus.bus.strays import pass_over_message
 from nsebus.codec.rows import RowReader, field_names
 
 T = TypeVar("T")
@@ -21,19 +22,43 @@ Advance = Callable[[int, int], None]
 RAW_FIELDS = ("offset", "feed", "trade_date", "ts_recv", "origin", "file", "size", "data")
 
 
-def selected(plan: ReadPlan, advance: Advance = lambda _done, _total: None) -> Iterator[Message]:
+def selected(
+    plans: ReadPlan | Sequence[ReadPlan], advance: Advance = lambda _done, _total: None
+) -> Iterator[Message]:
     """Without tombstones."""
-    with Cursor(plan) as cursor:
+    with open_cursor(plans) as cursor:
         for batch in cursor.batches():
             yield from (message for message in batch if message.value() is not None)
             advance(*cursor.progress)
+
+
+def rows(plan: ReadPlan, names: Sequence[str], *, native: bool = False) -> Iterator[Row]:
+    """The named fields of each selected record."""
+    return readable(row_reader(plan.stream, names, native=native), selected(plan))
+
+
+def readable(read: Callable[[Message], T], messages: Iterable[Message]) -> Iterator[T]:
+    """As `map`, without the stray records. One that needs a newer release stops it."""
+    for message in messages:
+        try:
+            record = read(message)
+        except STRAY as error:
+            pass_over_message(message, error)
+        except SetupError as error:
+            raise SetupError(f"{describe_place(message)} cannot be read: {error}") from None
+        else:
+            yield record
+
+
+def describe_place(message: Message) -> str:
+    return f"offset {message.offset()} of {message.topic()}, partition {message.partition()},"
 
 
 def row_reader(
     stream: TopicStream, names: Sequence[str], *, native: bool = False
 ) -> Callable[[Message], Row]:
     decode = row_decoder(stream, names, native=native)
-    return _placing_errors(lambda message: decode(message.value() or b""))
+    return lambda message: decode(message.value() or b"")
 
 
 def record_reader(stream: TopicStream) -> Callable[[Message], dict[str, Any]]:
@@ -41,23 +66,17 @@ def record_reader(stream: TopicStream) -> Callable[[Message], dict[str, Any]]:
     decode: Callable[[bytes], Any] = decoder(
         stream, lambda schema: RowReader(schema, field_names(schema), False, row_class=dict)
     )
-    return _placing_errors((lambda message: decode(message.value() or b"")) if stream.schema else _raw_record)
+    return (lambda message: decode(message.value() or b"")) if stream.schema else _raw_record
+
+
+def named_record_reader(streams: Iterable[TopicStream]) -> Callable[[Message], dict[str, Any]]:
+    """As `record_reader`, for any of these topics, with the topic's name as the first field."""
+    readers = {stream.name: record_reader(stream) for stream in streams}
+    return lambda message: {"topic": message.topic()} | readers[message.topic() or ""](message)
 
 
 def _raw_record(message: Message) -> dict[str, Any]:
-    (feed, day, ts_recv, origin, chunk, *_), data, offset = raw_of(message)
-    values = (offset, feed, day, to_datetime(ts_recv), origin, chunk and chunk.name, len(data), data)
+    receipt, data, offset = raw_of(message)
+    received, file = to_datetime(receipt.ts_recv), receipt.chunk and receipt.chunk.name
+    values = (offset, receipt.feed, receipt.trade_date, received, receipt.origin, file, len(data), data)
     return dict(zip(RAW_FIELDS, values, strict=True))
-
-
-def _placing_errors(read: Callable[[Message], T]) -> Callable[[Message], T]:
-    def placing(message: Message) -> T:
-        try:
-            return read(message)
-        except DataError as error:
-            raise SetupError(
-                f"offset {message.offset()} of {message.topic()}, partition {message.partition()}, "
-                f"cannot be read ({error}); select the offsets around it"
-            ) from None
-
-    return placing

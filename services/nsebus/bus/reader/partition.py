@@ -1,58 +1,76 @@
 """One partition's share of a read: where it is, where it stops, and which records it passes on."""
 
 import sys
-from collections.abc import Callable
+from bisect import bisect_left
 
 from confluent_kafka import Message
+
+from nsebus.bus.reader.current import CurrentValues
+from nsebus.bus.reader.filter import RecordFilter
 
 
 class PartitionReader:
     def __init__(
-        self, start: int, stop: int | None, latest_before: int, wanted: Callable[[Message], bool] | None
+        self,
+        start: int,
+        stop: int | None,
+        backlog_end: int,
+        record_filter: RecordFilter,
+        current: CurrentValues | None,
     ) -> None:
-        """Of the records before the offset `latest_before`, only each key's last is passed on."""
+        """The backlog is what was there at the start. With `current`, it gives only each key's value."""
         self.next = start
+        self.backlog_end = backlog_end
         self.may_face_marker = False
-        self._wanted = wanted
-        self._held: dict[bytes | None, Message] = {}
-        self._latest_before = latest_before
+        self._filter, self._current = record_filter, current
         self.stop_at(sys.maxsize if stop is None else stop)
 
     def stop_at(self, stop: int) -> None:
         self._stop = stop
-        self._latest_before = min(self._latest_before, stop)
-        self.done = self.next >= stop
+        self.backlog_end = min(self.backlog_end, stop)
+
+    @property
+    def done(self) -> bool:
+        return self.next >= self._stop
 
     @property
     def position(self) -> int:
         """The first offset that has been neither passed on nor left out."""
-        earliest = next(iter(self._held.values()), None)
-        return self.next if earliest is None else earliest.offset() or 0
+        earliest = next(iter(self._current.held.values()), None) if self._current else None
+        return self.next if earliest is None else offset_of(earliest)
 
-    def take(self, message: Message, selected: list[Message]) -> None:
-        """Takes a record, or the event that marks the partition's present end."""
-        offset, is_record = message.offset() or 0, message.error() is None
-        if offset < self.next:  # fetched again after a rebalance
-            return
-        if is_record and offset < self._latest_before:
-            self._hold(message)
-        self.next = min(offset + is_record, self._stop)
-        if self._held and self.next >= self._latest_before:
-            selected += self._held.values()
-            self._held = {}
-        in_range = is_record and self._latest_before <= offset < self._stop
-        if in_range and (self._wanted is None or message.value() is None or self._wanted(message)):
-            selected.append(message)
-        self.done = self.next >= self._stop
-        self.may_face_marker = is_record and not self.done and not self._held
+    def take(self, records: list[Message]) -> list[Message]:
+        """Of consecutive records, those that can be passed on now."""
+        after = offset_of(records[-1]) + 1
+        # Some may have been fetched again after a rebalance.
+        wanted = self._filter.select(
+            records[count_before(records, self.next) : count_before(records, self._stop)]
+        )
+        if self._current:
+            backlog = count_before(wanted, self.backlog_end)
+            self._current.hold(wanted[:backlog])
+            wanted = self._current.updates(wanted[backlog:])
+        wanted = self.reach(after) + wanted
+        self.may_face_marker = not self.done
+        return wanted
 
-    def pass_markers(self, offset: int) -> None:
-        """There is no record to read between the last one taken and this offset."""
+    def reach(self, offset: int) -> list[Message]:
+        """There is no further record before this offset. Gives the current values, once they are known."""
         self.next = max(self.next, min(offset, self._stop))
+        self.may_face_marker = False
+        if not self._current or self.next < self.backlog_end:
+            return []
+        values, self._current.held = self._current.held, {}
+        return list(values.values())
 
-    def _hold(self, message: Message) -> None:
-        if message.value() is None:
-            self._held.pop(message.key(), None)
-        elif self._wanted is None or self._wanted(message):
-            self._held.pop(message.key(), None)  # so that what is held stays in the order of its offsets
-            self._held[message.key()] = message
+    def drop_withdrawn(self) -> None:
+        if self._current:
+            self._current.keep_only(self._filter.select(list(self._current.held.values())))
+
+
+def offset_of(message: Message) -> int:
+    return message.offset() or 0
+
+
+def count_before(messages: list[Message], offset: int) -> int:
+    return bisect_left(messages, offset, key=offset_of)

@@ -1,18 +1,22 @@
 """Turns a selection into offsets and a filter, refusing what lies outside what the topic keeps."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime, time
+from functools import cached_property
+from typing import Any
 
-from confluent_kafka import Message
 from confluent_kafka.admin import OffsetSpec
 
-from nsebus.base.clock import DAY, MINUTE, Clock, ist_micros, now, to_days, to_micros, trade_date_at
-from nsebus.base.errors import DataError, SetupError
+from nsebus.base.clock import DAY, MINUTE, Clock, ist_micros, now, to_micros, trade_date_at
+from nsebus.base.errors import SetupError
+from nsebus.bus.notices import REPAIRS, RETRACTIONS
 from nsebus.bus.reader import kept as keeping
+from nsebus.bus.reader.filter import RecordFilter
 from nsebus.bus.reader.selection import END, START, Position, Selection, parse_position
 from nsebus.bus.reader.stream import TopicStream
 from nsebus.bus.reading import offsets
+from nsebus.bus.retractions import Retractions, read_retractions
 from nsebus.codec.naming import partition_of
 
 _SKEW = 10 * MINUTE
@@ -21,6 +25,8 @@ _SKEW = 10 * MINUTE
 
 @dataclass
 class ReadPlan:
+    """A selection from one topic, as offsets to read and a filter to apply."""
+
     stream: TopicStream
     selection: Selection
     kept: dict[int, range]
@@ -32,37 +38,48 @@ class ReadPlan:
     until: int | None = None
     notices: list[str] = field(default_factory=list)
     """Where more was asked for than there is, though nothing has been lost."""
+    miss: SetupError | None = None
+    """Set if the times lie wholly outside the topic. That is a mistake unless another topic has them."""
+    retractions: Retractions = field(default_factory=Retractions)
 
-    def filter(self) -> Callable[[Message], bool] | None:
-        """None if every record in the offsets is wanted."""
-        instruments, source = self.selection.instruments, self.selection.source
-        day = to_days(self.selection.trade_date) if self.selection.trade_date else None
-        since, until = self.since, self.until
-        if all(condition is None for condition in (instruments, source, day, since, until)):
-            return None
-        read_facts = keeping.facts_reader(self.stream)
+    @cached_property
+    def filter(self) -> RecordFilter:
+        return RecordFilter(self.stream, self.selection, (self.since, self.until), self.retractions)
 
-        def wanted(message: Message) -> bool:
-            try:
-                its_name, its_source, its_day, at = read_facts(message)
-            except DataError:  # whoever decodes it will say so, unless it has no header to go by
-                return self.stream.schema is not None
-            return (
-                (instruments is None or its_name in instruments)
-                and (source is None or its_source == source)
-                and (day is None or its_day == day)
-                and (since is None or (at is not None and at >= since))
-                and (until is None or (at is not None and at < until))
-            )
+    @property
+    def leaves_out_withdrawn(self) -> bool:
+        """A compacted topic needs no such help, since its withdrawn keys get tombstones."""
+        stream = self.stream
+        is_notice = stream.topic.name in (RETRACTIONS.name, REPAIRS.name)
+        is_decoded = "raw_offset" in stream.fields and not (is_notice or stream.topic.compacted)
+        return (is_decoded or stream.schema is None) and not self.selection.withdrawn
 
-        return wanted
+    def refresh_retractions(self) -> bool:
+        """Says whether there is a new one."""
+        stream, known = self.stream, self.retractions.last
+        self.retractions.last = read_retractions(stream.bus, stream.prefix, raw=stream.schema is None).last
+        return self.retractions.last != known
 
 
-def make_plan(
-    stream: TopicStream, selection: Selection, *, resuming: bool = False, clock: Clock = now
-) -> ReadPlan:
-    """`resuming` says that a group's offsets will replace the start, which may have expired since."""
-    _check_filters(stream, selection)
+def make_plan(stream: TopicStream, selection: Selection, *, clock: Clock = now) -> ReadPlan:
+    return make_plans([stream], selection, clock=clock)[0]
+
+
+def make_plans(
+    streams: Sequence[TopicStream], selection: Selection, *, resuming: bool = False, clock: Clock = now
+) -> list[ReadPlan]:
+    """A plan for each topic. A filter applies to the topics whose records have its field.
+
+    `resuming` says that a group's offsets will replace the start, which may have expired since.
+    """
+    _check_selection(streams, selection)
+    plans = [_plan(stream, _narrowed(stream, selection), resuming, clock) for stream in streams]
+    if plans[0].miss and all(plan.miss for plan in plans):
+        raise plans[0].miss
+    return plans
+
+
+def _plan(stream: TopicStream, selection: Selection, resuming: bool, clock: Clock) -> ReadPlan:
     day = selection.trade_date or trade_date_at(clock())
     start = parse_position(selection.start, day)
     end = None if selection.end is None else parse_position(selection.end, day)
@@ -84,21 +101,48 @@ def make_plan(
         if any(plan.stops[number] < plan.starts[number] for number in numbers):
             raise SetupError("the range ends before it starts; exchange its two ends")
     _skip_earlier(plan, clock())
+    if plan.leaves_out_withdrawn:
+        plan.refresh_retractions()
     return plan
 
 
-def _check_filters(stream: TopicStream, selection: Selection) -> None:
-    for wanted, column, what in (
-        (selection.instruments, stream.name_field, "instrument"),
-        (selection.source, "source", "source"),
-        (selection.trade_date, "trade_date", "trade date"),
-    ):
-        if wanted is not None and column not in stream.fields:
-            raise SetupError(f"the records of {stream.name} have no {what}; leave that filter out")
-    if selection.instruments is not None and not selection.instruments:
-        raise SetupError("the list of instruments is empty; name one, or leave it out to get all")
-    if selection.latest and stream.schema is None:
-        raise SetupError(f"the records of {stream.name} have no keys; do not ask for the latest")
+def _missing_fields(stream: TopicStream) -> dict[str, str]:
+    """The filters that cannot apply to the topic, each with the field that its records lack."""
+    fields = {
+        "instruments": (stream.name_field, "instrument"),
+        "symbols": (stream.symbol_field, "symbol"),
+        "source": ("source", "source"),
+        "trade_date": ("trade_date", "trade date"),
+    }
+    return {name: what for name, (column, what) in fields.items() if column not in stream.fields}
+
+
+def _check_selection(streams: Sequence[TopicStream], selection: Selection) -> None:
+    if not streams:
+        raise SetupError("the list of topics is empty; name one")
+    names = [stream.name for stream in streams]
+    for name, what in _missing_fields(streams[0]).items():
+        if getattr(selection, name) is not None and all(name in _missing_fields(each) for each in streams):
+            raise SetupError(f"the records of {' and '.join(names)} have no {what}; leave that filter out")
+    for stream in streams:
+        if stream.schema is None and selection.latest:
+            raise SetupError(f"the records of {stream.name} have no keys; do not ask for the latest")
+        if stream.schema is None and (selection.order or selection.speed or len(streams) > 1):
+            raise SetupError(f"{stream.name} holds NSE's bytes; read it alone, with no order or speed")
+    for position in (selection.start, selection.end):
+        for at in position if isinstance(position, Mapping) else ():
+            if isinstance(at, tuple) and at[0] not in names:
+                raise SetupError(f"a position names {at[0]}, which is not read; use {' or '.join(names)}")
+
+
+def _narrowed(stream: TopicStream, selection: Selection) -> Selection:
+    """The part of a selection that concerns this topic."""
+    changes: dict[str, Any] = dict.fromkeys(_missing_fields(stream))
+    for name in ("start", "end"):
+        if isinstance(position := getattr(selection, name), Mapping):
+            named = {at if isinstance(at, tuple) else (stream.name, at): n for at, n in position.items()}
+            changes[name] = {number: n for (topic, number), n in named.items() if topic == stream.name}
+    return replace(selection, **changes)
 
 
 def _partitions(stream: TopicStream, selection: Selection, *positions: Position | None) -> list[int]:
@@ -110,7 +154,7 @@ def _partitions(stream: TopicStream, selection: Selection, *positions: Position 
                     f"{stream.name} has no partition {min(unknown)}; use 0 to {stream.partitions - 1}"
                 )
             numbers &= position.keys()
-    if selection.instruments and stream.name_field == "instrument":
+    if selection.instruments and not selection.symbols and stream.name_field == "instrument":
         numbers &= {partition_of(name, stream.partitions) for name in selection.instruments}
     return sorted(numbers)
 
@@ -141,20 +185,17 @@ def _offsets(plan: ReadPlan, position: Position, *, waits: bool) -> dict[int, in
 
 
 def _check_since(plan: ReadPlan, since: int, kept: Mapping[int, range], present: int) -> None:
-    stream, span = plan.stream, keeping.kept_times(plan.stream, kept, since)
+    stream, span = plan.stream, keeping.kept_times(plan.stream, kept, plan.filter.time_of, since)
     held = keeping.describe_times(span)
     if span is None or since < span.first:
-        retention = keeping.retention_micros(stream)
-        # The morning of a back-filled day is older than the retention, and yet nothing of it is lost.
-        too_old = retention and since < present - retention and (span is None or since < span.first - DAY)
-        if too_old or any(offsets.start for offsets in kept.values()):
+        if any(offsets.start for offsets in kept.values()):  # some records have expired
             raise _outside(plan, "the start", held)
         if span:
             plan.notices.append(f"{stream.name} has nothing so early; {held}")
     if span is None or since > span.last:
         is_bounded = plan.selection.end is not None and not plan.selection.waits
         if since > present + _SKEW or (is_bounded and stream.is_never_quiet):
-            raise _outside(plan, "the start", held)
+            plan.miss = _outside(plan, "the start", held)
         if is_bounded:
             plan.notices.append(f"{stream.name} has nothing so late; {held}")
 
@@ -162,9 +203,9 @@ def _check_since(plan: ReadPlan, since: int, kept: Mapping[int, range], present:
 def _check_until(plan: ReadPlan, until: int, kept: Mapping[int, range], present: int) -> None:
     if plan.selection.waits and until > present:
         return
-    span = keeping.kept_times(plan.stream, kept, until)
+    span = keeping.kept_times(plan.stream, kept, plan.filter.time_of, until)
     if span and until < span.first:
-        raise _outside(plan, "the end", keeping.describe_times(span))
+        plan.miss = _outside(plan, "the end", keeping.describe_times(span))
     if until > present and (span is None or until > span.last):
         plan.notices.append(f"{plan.stream.name} has nothing so late yet; {keeping.describe_times(span)}")
 
@@ -176,7 +217,7 @@ def _outside(plan: ReadPlan, what: str, held: str) -> SetupError:
 def _skip_earlier(plan: ReadPlan, present: int) -> None:
     """Kafka indexes the time of publishing, which comes after a record's receipt and its day's eve."""
     bounds = []
-    if plan.since is not None and plan.stream.time_field == "ts_recv":
+    if plan.since is not None and plan.stream.time_field == "ts_recv" and plan.filter.uses_receipt_only:
         bounds.append(plan.since - _SKEW)
     if plan.selection.trade_date:
         bounds.append(ist_micros(plan.selection.trade_date, time()) - DAY)

@@ -4,20 +4,29 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, datetime, time
+from typing import Any, Final, Literal
 
 from nsebus.base.clock import IST
 from nsebus.base.errors import SetupError
 
 START, END = "start", "end"
 
-Position = str | int | datetime | Mapping[int, int]
-"""`start`, `end`, an offset, an offset for each partition, or a time; or text that spells one of them."""
+Position = str | int | datetime | Mapping[Any, int]
+"""`start`, `end`, an offset, an offset for each partition, or a time; or text that spells one of them.
+With several topics, a partition is a topic's full name and a number."""
+
+Order = Literal["received", "event"]
+RECEIVED: Final = "received"
+EVENT: Final = "event"
+SLACK_SECONDS = 1.0
 
 _OFFSETS = re.compile(r"[0-9]+=[0-9]+(,[0-9]+=[0-9]+)*")
 
 
 @dataclass(frozen=True)
 class Selection:
+    """Which records to read, and in what order."""
+
     start: Position = START
     end: Position | None = END
     """What stands here is left out. None goes on for ever."""
@@ -28,6 +37,30 @@ class Selection:
     """Of what is there at first, only each key's last record."""
     waits: bool = False
     """Whether an end that has not come yet is waited for."""
+    symbols: frozenset[str] | None = None
+    """Their instruments are taken as well as `instruments`."""
+    order: Order | None = None
+    speed: float | None = None
+    slack: float = SLACK_SECONDS
+    """How long a live record waits for earlier ones, when there is an order."""
+    withdrawn: bool = False
+    """Whether to keep what `nsebus retract` has withdrawn."""
+
+    def __post_init__(self) -> None:
+        if self.order not in (None, RECEIVED, EVENT):
+            raise SetupError(f"there is no order {self.order!r}; use {RECEIVED} or {EVENT}")
+        if self.speed is not None and not self.speed > 0:
+            raise SetupError(f"{self.speed:g} is no speed; give a number above 0, or none for full speed")
+        if not 0 <= self.slack < float("inf"):
+            raise SetupError(f"{self.slack:g} is no slack; give a number of seconds, 0 or more")
+        for names, what in ((self.instruments, "instruments"), (self.symbols, "symbols")):
+            if names is not None and not names:
+                raise SetupError(f"the list of {what} is empty; name one, or leave it out to get all")
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The instruments and the symbols."""
+        return frozenset((*(self.instruments or ()), *(self.symbols or ())))
 
 
 def parse_position(position: Position, day: date) -> Position:

@@ -1,6 +1,7 @@
 """A topic as a reader sees it: found by a name that a person typed, with what its records hold."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -47,6 +48,15 @@ class TopicStream:
         return self._first_of("instrument", "symbol")
 
     @property
+    def symbol_field(self) -> str | None:
+        """What a symbol filter compares. A spread has its first leg's."""
+        return self._first_of("symbol", "leg1")
+
+    @property
+    def prefix(self) -> str:
+        return self.name.removesuffix(f".{self.topic.name}")
+
+    @property
     def is_never_quiet(self) -> bool:
         """A day with no dead letter is good news, but one with no quote is more likely a mistake."""
         return self.topic.partitioned or self.schema is None
@@ -73,6 +83,12 @@ def find_stream(bus: Bus, name: str) -> TopicStream:
         partly = [known for known in sorted(readable) if name.lower().rpartition(".")[2] in known]
         advice = f"did you mean {' or '.join(partly[:6])}?" if partly else "nsebus topics lists them"
     raise SetupError(f"there is no topic {name} to read; {advice}")
+
+
+def find_streams(bus: Bus, names: str | Iterable[str]) -> list[TopicStream]:
+    """Each topic once, however often and however it is named."""
+    streams = (find_stream(bus, name) for name in ([names] if isinstance(names, str) else names))
+    return list({stream.name: stream for stream in streams}.values())
 
 
 def _declared(full_name: str) -> Topic | None:

@@ -16,7 +16,7 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.derived.markets import DAY_INTERVAL
 from nsebus.bus.reader.decoding import Row
 from nsebus.bus.reader.kept import kept_offsets
-from nsebus.bus.reader.messages import row_reader, selected
+from nsebus.bus.reader.messages import rows
 from nsebus.bus.reader.plan import make_plan
 from nsebus.bus.reader.selection import Selection
 from nsebus.bus.reader.stream import find_stream
@@ -74,9 +74,9 @@ class _Day:
 
     def _compare_bars(self, report: Report) -> None:
         settings = self.bus.settings
-        rows = list(self._rows(f"{self.feed}.eod", ("instrument", "market_type", *_OFFICIAL)))
-        official = {name: Totals(*figures) for name, market, *figures in rows if market in _NORMAL_MARKET}
-        if not rows:
+        closes = list(self._rows(f"{self.feed}.eod", ("instrument", "market_type", *_OFFICIAL)))
+        official = {name: Totals(*figures) for name, market, *figures in closes if market in _NORMAL_MARKET}
+        if not closes:
             report.absent.append("no end-of-day records were decoded, or they are no longer kept")
         elif (
             SourceCalendar(settings, self.source, settings.source(self.source, self.feed))
@@ -111,11 +111,11 @@ class _Day:
 
     def _totals(self, interval: str) -> Iterator[tuple[str, Totals]]:
         stream = find_stream(self.bus, f"bars.{interval}")
-        read = row_reader(stream, ("instrument", "start", *Totals._fields))
+        names = ("instrument", "start", *Totals._fields)
         for number, kept in kept_offsets(stream).items():  # one at a time, since a day's bars are many
             selection = Selection({number: kept.start}, trade_date=self.day, source=self.source, latest=True)
             bars = defaultdict(list)
-            for name, start, *figures in map(read, selected(make_plan(stream, selection))):
+            for name, start, *figures in rows(make_plan(stream, selection), names):
                 bars[name].append((start, Totals(*figures)))
             for name, own in bars.items():
                 yield name, reduce(Totals.then, (totals for _, totals in sorted(own, key=itemgetter(0))))
@@ -134,4 +134,4 @@ class _Day:
     def _rows(self, topic: str, names: Sequence[str]) -> Iterator[Row]:
         stream = find_stream(self.bus, topic)
         plan = make_plan(stream, Selection(trade_date=self.day, source=self.source))
-        return map(row_reader(stream, names), selected(plan))
+        return rows(plan, names)

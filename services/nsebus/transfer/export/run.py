@@ -1,25 +1,23 @@
 """Picks the format by the file's ending, and writes it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
-
-from confluent_kafka import Message
 
 from nsebus.base.errors import SetupError
 from nsebus.base.files import replacing
 from nsebus.bus.reader.kept import describe_dates
-from nsebus.bus.reader.messages import Advance, selected
+from nsebus.bus.reader.messages import Advance, readable, selected
 from nsebus.bus.reader.plan import ReadPlan
+from nsebus.bus.reader.spelling import unknown_names
 from nsebus.bus.reader.stream import TopicStream
 from nsebus.feeds.catalogue import SPECS
 from nsebus.transfer.export import raw, tables
 from nsebus.transfer.replay.history import Notice, feed_of, history
-from nsebus.transfer.spelling import mistyped_instrument
 
 T = TypeVar("T")
 
-_WRITERS: dict[str, Callable[[Path, TopicStream, Iterable[Message]], None]] = {
+_WRITERS: dict[str, Callable[[Path, Sequence[TopicStream], tables.Read], None]] = {
     ".parquet": tables.write_parquet,
     ".csv": tables.write_csv,
     ".jsonl": tables.write_json_lines,
@@ -29,8 +27,9 @@ _WRITERS: dict[str, Callable[[Path, TopicStream, Iterable[Message]], None]] = {
 }
 
 
-def export(plan: ReadPlan, output: Path, advance: Advance, notice: Notice) -> int:
+def export(plans: Sequence[ReadPlan], output: Path, advance: Advance, notice: Notice) -> int:
     """Gives the number of records."""
+    plan = plans[0]
     stream, day, count = plan.stream, plan.selection.trade_date, 0
     write = _WRITERS.get(output.suffix.lower())
     if stream.schema and write is None:
@@ -45,8 +44,10 @@ def export(plan: ReadPlan, output: Path, advance: Advance, notice: Notice) -> in
         for record in records:
             count += 1
             yield record
-        if not count and (advice := mistyped_instrument(stream, plan.selection.instruments)):
-            raise SetupError(advice)
+        for warning in unknown_names(plans):
+            if not count:
+                raise SetupError(warning)
+            notice(warning)
         if day and not count and stream.is_never_quiet:
             raise SetupError(
                 f"{stream.name} has nothing so selected on {day}: {describe_dates(stream)}; "
@@ -58,11 +59,12 @@ def export(plan: ReadPlan, output: Path, advance: Advance, notice: Notice) -> in
             feed = feed_of(stream)
             # A Snapshot file is no use without a master. The other feeds' records name their instruments.
             spec = SPECS[feed]
-            raws = history(plan, advance, notice, with_masters=spec.is_files and spec.files.has_master)
+            raws = history(plan, advance, with_masters=spec.is_files and spec.files.has_master)
             raw.write_raw(output, feed, counted(raws), notice)
         else:
             with replacing(output) as draft:
-                write(draft, stream, counted(selected(plan, advance)))
+                streams = [each.stream for each in plans]
+                write(draft, streams, lambda read: counted(readable(read, selected(plans, advance))))
     except OSError as error:
         raise SetupError(
             f"cannot write {output} ({error.strerror or error}); check the path, its permissions and the disk"

@@ -1,7 +1,7 @@
 """Decoded records in each format."""
 
 import csv
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,41 +9,52 @@ import fastavro
 from confluent_kafka import Message
 
 from nsebus.base.errors import SetupError
-from nsebus.bus.reader.messages import record_reader, row_reader
+from nsebus.bus.reader.messages import named_record_reader, record_reader, row_reader
 from nsebus.bus.reader.stream import TopicStream
 from nsebus.codec.json_lines import to_json, to_text
 from nsebus.codec.schema import Schema
 
+Read = Callable[[Callable[[Message], Any]], Iterator[Any]]
+"""Gives the selected records, each as the function reads it."""
+
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # some spreadsheets take the full-width ones too
 
 
-def write_json_lines(path: Path, stream: TopicStream, messages: Iterable[Message]) -> None:
-    read = record_reader(stream)
+def write_json_lines(path: Path, streams: Sequence[TopicStream], read: Read) -> None:
     with path.open("w", encoding="utf-8") as file:
-        file.writelines(f"{to_json({'topic': stream.name} | read(message))}\n" for message in messages)
+        file.writelines(f"{to_json(record)}\n" for record in read(named_record_reader(streams)))
 
 
-def write_avro(path: Path, stream: TopicStream, messages: Iterable[Message]) -> None:
+def write_avro(path: Path, streams: Sequence[TopicStream], read: Read) -> None:
     """A container file under this release's schema, whichever versions wrote the records."""
+    stream = _only(streams)
     with path.open("wb") as file:
-        fastavro.writer(file, stream.schema or {}, map(record_reader(stream), messages), codec="deflate")
+        fastavro.writer(file, stream.schema or {}, read(record_reader(stream)), codec="deflate")
 
 
-def write_parquet(path: Path, stream: TopicStream, messages: Iterable[Message]) -> None:
+def write_parquet(path: Path, streams: Sequence[TopicStream], read: Read) -> None:
     try:
         from nsebus.transfer.export.parquet import write_rows
     except ModuleNotFoundError:
         raise SetupError("Parquet needs pyarrow; run: pip install pyarrow") from None
-    write_rows(path, stream.schema or {}, map(row_reader(stream, stream.fields, native=True), messages))
+    stream = _only(streams)
+    write_rows(path, stream.schema or {}, read(row_reader(stream, stream.fields, native=True)))
 
 
-def write_csv(path: Path, stream: TopicStream, messages: Iterable[Message]) -> None:
+def write_csv(path: Path, streams: Sequence[TopicStream], read: Read) -> None:
     """A nested record becomes columns such as `leg1.symbol`, and a list becomes JSON."""
+    stream = _only(streams)
     columns = list(_columns(stream.schema or {}))
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(".".join(filter(None, column)) for column in columns)
-        writer.writerows(_cells(record, columns) for record in map(record_reader(stream), messages))
+        writer.writerows(_cells(record, columns) for record in read(record_reader(stream)))
+
+
+def _only(streams: Sequence[TopicStream]) -> TopicStream:
+    if len(streams) > 1:
+        raise SetupError("only .jsonl can hold several topics; use that, or export one topic at a time")
+    return streams[0]
 
 
 def _columns(schema: Schema) -> Iterator[tuple[str, str | None]]:

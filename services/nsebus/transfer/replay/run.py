@@ -11,13 +11,13 @@ from nsebus.bus.groups import decoder_shards
 from nsebus.bus.notices import DEAD_LETTER
 from nsebus.bus.provision import ensure_raw_topic, provision
 from nsebus.bus.reader.kept import describe_dates, describe_offsets, kept_offsets
-from nsebus.bus.reader.messages import Advance, selected
+from nsebus.bus.reader.messages import Advance, rows
 from nsebus.bus.reader.plan import ReadPlan, make_plan
 from nsebus.bus.reader.selection import Selection
 from nsebus.bus.reader.stream import TopicStream, find_stream
 from nsebus.localstack.supervisor import running_services
 from nsebus.transfer.ingest import ingest
-from nsebus.transfer.replay.history import Notice, first_raw, history
+from nsebus.transfer.replay.history import first_raw, history
 from nsebus.transfer.replay.pace import paced
 from nsebus.transfer.waiting import wait_until_flushed
 
@@ -45,9 +45,7 @@ def target_settings(live: Settings, prefix: str, partitions: int | None) -> Sett
     return live.model_copy(update={"prefix": new.prefix, "partitions": new.partitions})
 
 
-def replay(
-    plan: ReadPlan, target: Bus, *, speed: float | None, append: bool, advance: Advance, notice: Notice
-) -> Replayed:
+def replay(plan: ReadPlan, target: Bus, *, speed: float | None, append: bool, advance: Advance) -> Replayed:
     stream = plan.stream
     source, first = stream.topic.name.removeprefix(RAW), first_raw(stream, plan.selection)
     if first is None:
@@ -63,14 +61,14 @@ def replay(
             services.check()
             advance(done, total)
 
-        raws = history(plan, tend, notice)
+        raws = history(plan, tend)
         if speed:
             services.wait_until_healthy(services.children)
             raws = paced(raws, speed, first.offset)
         written = ingest(target, source, first.receipt.feed, raws)
         wait_until_flushed(target, source, written.stop, services.check)
     letters = make_plan(find_stream(target, DEAD_LETTER.name), Selection(source=source))
-    return Replayed(len(written), sum(1 for _ in selected(letters)))
+    return Replayed(len(written), sum(1 for _ in rows(letters, ())))
 
 
 def _refuse_if_used(target: Bus, source: str) -> None:
