@@ -22,10 +22,10 @@ from tests.support.records import DAY, NAMES, blank, publish, publish_raw, quote
 NAME = NAMES[0]
 
 
-def produce(bus, topic, values, partition=0, **more):
+def produce(bus, topic, values, partition=0, key=NAME, **more):
     producer = bus.producer()
     for value in values:
-        producer.produce(bus.topic(topic), value, NAME, partition, **more)
+        producer.produce(bus.topic(topic), value, key, partition, **more)
     assert not producer.flush(60)
 
 
@@ -44,7 +44,8 @@ def test_strays_are_passed_over_and_named_but_a_newer_record_stops_the_read(bus,
     not_utf8 = good.replace(b"STOCK", b"ST\xffCK")
     strays = [b"junk", b"", b"\0\0\0\x77\x77junk", other_topics, good[:20], not_utf8]
     publish(bus, "fo.quote", quotes(2, instrument=NAME))
-    produce(bus, "fo.quote", strays, partition)
+    produce(bus, "fo.quote", strays[:-1], partition)
+    produce(bus, "fo.quote", strays[-1:], partition, key="other")
     produce(bus, "retractions", strays)
     told = []
     assert numbers(bus, on_stray=told.append) == numbers(bus, order="event") == [1, 2]

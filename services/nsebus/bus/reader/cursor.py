@@ -46,6 +46,8 @@ class Cursor:
         self.retractions_seen = 0
         self._clock, self._waited = clock, 0.0
         self._readers: dict[Partition, PartitionReader] = {}
+        self._facing_marker: set[Partition] = set()
+        """The partitions whose last fetched message was a record, and has been taken."""
         # These outlast an error in `fetch`, so that asking again loses nothing.
         self._fetched: deque[list[Message]] = deque()
         self._updates: list[list[Message]] = []
@@ -149,6 +151,10 @@ class Cursor:
                 count = count_before(run, reader.backlog_end) if backlog_only else len(run)
                 if count:
                     self._ready += reader.reach(offset_of(run[0])) if error else reader.take(run[:count])
+                if error or count < len(run):
+                    self._facing_marker.discard(at)
+                else:
+                    self._facing_marker.add(at)
                 if count < len(run):
                     self._ready += reader.reach(reader.backlog_end)
                     self._updates.append(run[count:])
@@ -159,7 +165,7 @@ class Cursor:
     def _pass_markers(self) -> None:
         """The offset after a partition's last record is a transaction marker's. As a position it would
         seem to have missed a record once it has expired, so take the consumer's, which is past the marker."""
-        behind = [TopicPartition(*at) for at, reader in self._readers.items() if reader.may_face_marker]
+        behind = [TopicPartition(*at) for at in self._facing_marker]
         for at in self._consumer.position(behind) if behind else ():
             self._ready += self._readers[at.topic, at.partition].reach(at.offset)
 
@@ -184,7 +190,7 @@ class Cursor:
         self._consumer.assign(unread)
 
     def _forget_partitions(self) -> None:
-        self._readers, self._updates, self._ready = {}, [], []
+        self._readers, self._facing_marker, self._updates, self._ready = {}, set(), [], []
         self.assignments += 1
 
     def _has_backlog_been_read(self) -> bool:
@@ -237,7 +243,7 @@ def before(positions: dict[Partition, int], waiting: Iterable[Message]) -> dict[
 
 def _runs(messages: list[Message]) -> Iterator[list[Message]]:
     """Consecutive records of one partition together, and each event alone."""
-    for is_event, alike in groupby(messages, Message.error):
+    for is_event, alike in groupby(messages, lambda message: message.error() is not None):
         if is_event:
             yield from ([event] for event in alike)
         else:

@@ -21,7 +21,6 @@ class PartitionReader:
         """The backlog is what was there at the start. With `current`, it gives only each key's value."""
         self.next = start
         self.backlog_end = backlog_end
-        self.may_face_marker = False
         self._filter, self._current = record_filter, current
         self.stop_at(sys.maxsize if stop is None else stop)
 
@@ -50,14 +49,11 @@ class PartitionReader:
             backlog = count_before(wanted, self.backlog_end)
             self._current.hold(wanted[:backlog])
             wanted = self._current.updates(wanted[backlog:])
-        wanted = self.reach(after) + wanted
-        self.may_face_marker = not self.done
-        return wanted
+        return self.reach(after) + wanted
 
     def reach(self, offset: int) -> list[Message]:
         """There is no further record before this offset. Gives the current values, once they are known."""
         self.next = max(self.next, min(offset, self._stop))
-        self.may_face_marker = False
         if not self._current or self.next < self.backlog_end:
             return []
         values, self._current.held = self._current.held, {}
