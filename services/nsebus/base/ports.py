@@ -13,13 +13,13 @@ def free_port(preferred: int | None = None) -> int:
     """`preferred` if it is free, else another. No port is given twice."""
     candidates = random.SystemRandom().sample(_CANDIDATES, 200)
     for port in [preferred, *candidates] if preferred else candidates:
-        if port not in _handed_out and _is_free(port):
+        if port not in _handed_out and is_free(port):
             _handed_out.add(port)
             return port
     raise OSError("no free port on loopback")
 
 
-def _is_free(port: int) -> bool:
+def is_free(port: int) -> bool:
     try:
         socket.create_server(("127.0.0.1", port)).close()
     except OSError:

@@ -3,7 +3,6 @@ from typing import Annotated
 import typer
 
 from nsebus.base.settings import load_settings
-from nsebus.bus import hanging
 from nsebus.bus.cluster import Bus
 
 
@@ -13,6 +12,8 @@ def command(
     ] = False,
 ) -> None:
     """List the hanging transactions that hold up subscribers. Exit 1 if any is left."""
+    from nsebus.bus import hanging  # its Kafka client is slow to import, and --help imports every command
+
     bus = Bus(load_settings())
     found = hanging.hanging_transactions(bus)
     for each, outcome in found.items():

@@ -1,35 +1,80 @@
+import os
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from nsebus.base.addresses import Addresses
+from nsebus.base.errors import SetupError
 from nsebus.base.logs import configure_logs
 from nsebus.base.settings import load_settings
+from nsebus.base.settings.loading import settings_file
 from nsebus.base.settings.root import home
-from nsebus.localstack.stack import run_stack, start_detached
+from nsebus.localstack.control import Reply, Request
+from nsebus.localstack.services import Options
+from nsebus.localstack.stack import apply_detached, run_stack
+
+
+def _port(whose: str, usual: int) -> object:
+    return typer.Option(
+        min=1, max=65535, metavar="PORT", help=f"{whose} port. Default: {usual}, if it is free."
+    )
 
 
 def command(
     detach: Annotated[
-        bool, typer.Option("--detach", "-d", help="Return when ready, and keep running.")
+        bool,
+        typer.Option(
+            "--detach", "-d", help="Return when ready. If it is already up, apply what has changed."
+        ),
     ] = False,
-    decoders: Annotated[int, typer.Option(min=0, help="How many decoders to run.")] = 1,
-    processors: Annotated[int, typer.Option(min=0, help="How many processors to run.")] = 1,
+    config: Annotated[
+        Path | None, typer.Option(help="The settings file. Other commands use it too, until nsebus down.")
+    ] = None,
+    decoders: Annotated[int | None, typer.Option(min=0, help="How many decoders to run. Default: 1.")] = None,
+    processors: Annotated[
+        int | None, typer.Option(min=0, help="How many processors to run. Default: 1.")
+    ] = None,
+    kafka_port: Annotated[int | None, _port("The local broker's", 9092)] = None,
+    controller_port: Annotated[int | None, _port("Its controller's", 9093)] = None,
+    registry_port: Annotated[int | None, _port("The schema server's", 8081)] = None,
+    await_request: Annotated[bool, typer.Option("--await-request", hidden=True)] = False,
 ) -> None:
     """Run Kafka (unless one is configured), the schema server, and every service, supervised."""
-    settings = load_settings()
-    if detach:
-        _show(start_detached(["--decoders", str(decoders), "--processors", str(processors)]))
-    else:
+    if await_request:  # this is the supervisor that --detach starts
         configure_logs("up")
-        run_stack(settings, decoders, processors, _show)
+        run_stack(None, lambda _: None)
+        return
+    request = Request(
+        settings=load_settings(config).model_dump(mode="json", exclude_defaults=True),
+        file=settings_file(config),
+        options=Options(
+            decoders=decoders,
+            processors=processors,
+            kafka_port=kafka_port,
+            controller_port=controller_port,
+            registry_port=registry_port,
+        ),
+        environment=dict(os.environ),
+    )
+    if not detach:
+        configure_logs("up")
+        run_stack(request, _show)
+        return
+    reply = apply_detached(request)
+    _show(reply)
+    if reply.problems:
+        fate = "The rest keeps running, until nsebus down" if reply.addresses else "Nothing was changed"
+        raise SetupError(". ".join([*reply.problems, fate]))
 
 
-def _show(addresses: Addresses) -> None:
-    lines = {
-        "Kafka": addresses.kafka,
-        "Schemas": addresses.registry,
-        "Services": ", ".join(addresses.monitors),
-        "Logs": home() / "logs",
-    }
-    print(*(f"{label:<9} {value}" for label, value in lines.items()), sep="\n", flush=True)
+def _show(reply: Reply) -> None:
+    if addresses := reply.addresses:
+        lines = {
+            "Kafka": addresses.kafka,
+            "Schemas": addresses.registry,
+            "Services": ", ".join(addresses.monitors),
+            "Restarted": ", ".join(reply.restarted),
+            "Stopped": ", ".join(reply.stopped),
+            "Logs": home() / "logs",
+        }
+        print(*(f"{label:<9} {value}" for label, value in lines.items() if value), sep="\n", flush=True)

@@ -11,6 +11,12 @@ from pathlib import Path
 
 import psutil
 
+DIGEST = "NSEBUS_UP_DIGEST"
+"""The variable in which a child carries a digest of its settings, for a later supervisor to compare."""
+
+_SAID_WHY = 2  # the exit code of a one-line error
+_UNKNOWN_EXIT = -1  # only a process's parent learns its exit code
+_FAILURES_TOLERATED = 3
 _LOG_BYTES = 20 << 20
 _STEADY_SECONDS = 30
 _LONGEST_PAUSE = 15
@@ -25,6 +31,8 @@ class Child:
     environment: Mapping[str, str] | None = None
     monitor: str | None = None
     process: "subprocess.Popen[bytes] | None" = field(default=None, init=False)
+    adopted: psutil.Process | None = None
+    """The process, while it is one that an earlier supervisor started."""
     failures: int = field(default=0, init=False)
     """In a row, without a steady run between them."""
     _started_at: float = field(default=0, init=False)
@@ -36,7 +44,19 @@ class Child:
 
     @property
     def exit_code(self) -> int | None:
+        if self.adopted:
+            return None if _is_alive(self.adopted) else _UNKNOWN_EXIT
         return self.process.poll() if self.process else None
+
+    @property
+    def has_given_up(self) -> bool:
+        """Whether it is dead of something that starting again has not cured."""
+        code = self.exit_code
+        return code == _SAID_WHY or (code is not None and self.failures >= _FAILURES_TOLERATED)
+
+    @property
+    def digest(self) -> str | None:
+        return (self.environment or {}).get(DIGEST)
 
     def start(self) -> None:
         self.log.parent.mkdir(parents=True, exist_ok=True)
@@ -50,8 +70,8 @@ class Child:
                 env=self.environment,
                 process_group=0,
             )
+        self.adopted, self._started_at, self._restart_at = None, time.monotonic(), None
         record_process(self.folder, self.name, self.process.pid)
-        self._started_at, self._restart_at = time.monotonic(), None
 
     def tend(self) -> bool:
         """Restarts it, after a pause that grows with its failures. True when it is newly found dead."""
@@ -63,11 +83,13 @@ class Child:
             self._restart_at = time.monotonic() + min(_LONGEST_PAUSE, 0.25 * 2 ** min(self.failures, 10))
             return True
         if time.monotonic() >= self._restart_at:
-            self.start()
+            with suppress(OSError):  # a full disk or a lack of memory may pass, and the others need tending
+                self.start()
         return False
 
     def last_words(self) -> str:
-        with self.log.open("rb") as log:
+        lines = []
+        with suppress(OSError), self.log.open("rb") as log:
             log.seek(max(0, self.log.stat().st_size - 2000))
             lines = log.read().decode(errors="replace").strip().splitlines()
         return lines[-1].removeprefix("nsebus: ") if lines else "it logged nothing"

@@ -6,10 +6,11 @@ import tempfile
 import time
 import urllib.error
 import urllib.request
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 import structlog
 
 from nsebus.base.errors import SetupError
@@ -17,15 +18,18 @@ from nsebus.base.ports import free_port
 from nsebus.base.settings import Settings
 from nsebus.base.settings.loading import to_environment
 from nsebus.base.settings.root import home
-from nsebus.localstack.children import Child, recorded_processes, stop_processes
+from nsebus.localstack.children import DIGEST, Child, recorded_processes, stop_processes
 
 log = structlog.get_logger(__name__)
 
 NSEBUS = (sys.executable, "-P", "-m", "nsebus")
 """Without -P, a script in the working folder could be imported in place of a library."""
 STOP_SECONDS = 12
-_SAID_WHY = 2  # the exit code of a one-line error
-_FAILURES_TOLERATED = 3
+BROKER = "kafka"
+"""The local broker's name among the children."""
+_START_SECONDS = 180
+_STARTING = ("not answering", "starting")
+_MONITOR_PORT = "NSEBUS_MONITOR__PORT"
 _NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -45,21 +49,44 @@ class Supervisor:
         self.children: list[Child] = []
         self._folder = folder
 
-    def start(self, child: Child) -> Child:
-        self.children.append(child)
-        child.start()
-        return child
+    def adopt_recorded(self) -> None:
+        """Takes over the processes that an earlier supervisor left running in this folder."""
+        for name, process in recorded_processes(self._folder).items():
+            if name != "up":
+                with suppress(psutil.Error):
+                    command, environment = process.cmdline(), process.environ()
+                    self.children.append(Child(name, command, self._folder, environment, adopted=process))
 
-    def start_service(self, settings: Settings, arguments: Sequence[str], name: str | None = None) -> Child:
-        name = name or "-".join(word for word in arguments[:2] if not word.startswith("-"))
-        twins = sum(child.name.partition(".")[0] == name for child in self.children)
-        port, host = free_port(), settings.monitor.host
-        environment = to_environment(settings) | {"NSEBUS_MONITOR__PORT": str(port)}
-        command = [*NSEBUS, *arguments]
+    def digests(self) -> dict[str, str | None]:
+        return {child.name: child.digest for child in self.children}
+
+    def ensure(self, wanted: Child) -> Child:
+        """Starts it, unless one of its name is running. That one is then started as `wanted` next time."""
+        child = next((each for each in self.children if each.name == wanted.name), None)
+        if child and child.exit_code is None:
+            child.command, child.environment, child.monitor = (
+                wanted.command,
+                wanted.environment,
+                wanted.monitor,
+            )
+            return child
+        self.children = [*(each for each in self.children if each is not child), wanted]
+        wanted.start()
+        return wanted
+
+    def start_service(
+        self, settings: Settings, arguments: Sequence[str], name: str | None = None, digest: str = ""
+    ) -> Child:
+        """With a name, it is left alone if it is running. Without one, it is one more of its kind."""
+        if name is None:
+            kind = "-".join(word for word in arguments[:2] if not word.startswith("-"))
+            twins = sum(child.name.partition(".")[0] == kind for child in self.children)
+            name = f"{kind}.{twins + 1}" if twins else kind
+        before = next((child.environment for child in self.children if child.name == name), None) or {}
+        port, host = before.get(_MONITOR_PORT) or str(free_port()), settings.monitor.host
+        environment = to_environment(settings) | {_MONITOR_PORT: port, DIGEST: digest}
         monitor = f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{port}"
-        return self.start(
-            Child(f"{name}.{twins + 1}" if twins else name, command, self._folder, environment, monitor)
-        )
+        return self.ensure(Child(name, [*NSEBUS, *arguments], self._folder, environment, monitor))
 
     def tend(self) -> None:
         for child in self.children:
@@ -69,33 +96,68 @@ class Supervisor:
     def check(self, children: Sequence[Child] | None = None) -> None:
         """Like `tend`, but raises for a child that starting again has not cured."""
         for child in self.children if children is None else children:
-            code = child.exit_code
-            if code == _SAID_WHY or (code is not None and child.failures >= _FAILURES_TOLERATED):
-                raise SetupError(f"{child.name} stopped: {child.last_words()}")
+            if child.has_given_up:
+                raise SetupError(_why_stopped(child))
             child.tend()
 
-    def wait_until_healthy(self, children: Sequence[Child], seconds: float = 180) -> None:
+    def wait_until_healthy(self, children: Sequence[Child], seconds: float = _START_SECONDS) -> None:
         deadline = time.monotonic() + seconds
         for child in children:
             while child.monitor and (problem := health(child.monitor)):
                 self.check(children)
                 if time.monotonic() > deadline:
-                    raise SetupError(f"{child.name} is not ready ({problem}); read {child.log}")
+                    raise SetupError(_not_ready(child, problem))
                 time.sleep(0.1)
 
-    def stop(self) -> None:
-        stop_recorded(self._folder)
-        for child in self.children:
+    def problems_once_started(self, awaited: Sequence[Child], also: Sequence[Child]) -> list[str]:
+        """Tends all until each awaited child is healthy or has given up. Of `also`, it tells who gave up."""
+        problems: dict[str, str] = {}
+        deadline, waiting = time.monotonic() + _START_SECONDS, list(awaited)
+        while waiting:
+            problems |= {child.name: _why_stopped(child) for child in (*waiting, *also) if child.has_given_up}
+            self.tend()
+            child = waiting[0]
+            problem = None if child.name in problems or not child.monitor else health(child.monitor)
+            if problem and (time.monotonic() > deadline or problem not in _STARTING):
+                problems[child.name] = _not_ready(child, problem)
+            if problem:
+                time.sleep(0.1)
+            else:
+                waiting.pop(0)
+        return list(problems.values())
+
+    def stop_all_but(self, digests: Mapping[str, str]) -> list[str]:
+        """Keeps the children that have these names and digests, and gives the names of the others."""
+        spared = {
+            child.name for child in self.children if child.digest and digests.get(child.name) == child.digest
+        }
+        stop_recorded(self._folder, spared)
+        stopped = [child for child in self.children if child.name not in spared]
+        for child in stopped:
             if child.process:
+                child.process.kill()  # in case its number could not be recorded
                 child.process.wait()
-        self.children.clear()
+        self.children = [child for child in self.children if child.name in spared]
+        return [child.name for child in stopped]
+
+    def stop(self) -> None:
+        self.stop_all_but({})
 
 
-def stop_recorded(folder: Path) -> bool:
+def _why_stopped(child: Child) -> str:
+    return f"{child.name} stopped: {child.last_words()}"
+
+
+def _not_ready(child: Child, problem: str) -> str:
+    return f"{child.name} is not ready ({problem}); read {child.log}"
+
+
+def stop_recorded(folder: Path, spared: Collection[str] = ()) -> bool:
     """Stops the children recorded in a folder, the broker last. False if there were none."""
-    processes = recorded_processes(folder)
-    processes.pop("up", None)
-    broker = [processes.pop("kafka")] if "kafka" in processes else []
+    processes = {
+        name: each for name, each in recorded_processes(folder).items() if name not in ("up", *spared)
+    }
+    broker = [processes.pop(BROKER)] if BROKER in processes else []
     stop_processes(list(processes.values()), STOP_SECONDS)
     stop_processes(broker, 3 * STOP_SECONDS)
     return bool(processes or broker)

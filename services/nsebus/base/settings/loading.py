@@ -12,6 +12,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from nsebus.base.errors import SetupError
+from nsebus.base.settings.remembered import SettingsFile
 from nsebus.base.settings.root import Settings
 from nsebus.base.text import decode_document, suggest
 from nsebus.feeds.catalogue import FEEDS
@@ -22,13 +23,36 @@ _SECRET_KEY = re.compile(r"(password|passphrase|secret|key\.pem|jaas\.config)$",
 
 
 def load_settings(path: Path | str | None = None) -> Settings:
-    """From `path`, `NSEBUS_CONFIG` or `./nsebus.toml`, with the environment laid over it."""
-    named = path or os.environ.get("NSEBUS_CONFIG")
-    file = Path(named or "nsebus.toml")
-    data = _read_file(file) if named or file.exists() else {}
+    """From the file that `settings_file` chooses, with the environment laid over it."""
+    file = settings_file(path)
+    data = _read_file(file.path) if file.path else {}
+    if file.folder != _here():
+        data = file.with_absolute_paths(data)
     for keys, value in _from_environment(os.environ):
         _overlay(data, keys, value)
     return parse_settings(data)
+
+
+def settings_file(path: Path | str | None = None) -> SettingsFile:
+    """`path`, else `NSEBUS_CONFIG`, else the file of the running `nsebus up`, else `./nsebus.toml`."""
+    here = _here()
+    if named := path or os.environ.get("NSEBUS_CONFIG"):
+        return SettingsFile(path=here / named, folder=here)
+    default, of_up = here / "nsebus.toml", SettingsFile.remembered()
+    if of_up and of_up.path and (of_up.folder == here or not default.exists()):
+        if of_up.path.exists():
+            return of_up
+        raise SetupError(
+            f"nsebus up was started with {of_up.path}, which is gone; put it back, or run nsebus down"
+        )
+    return SettingsFile(path=default if default.exists() else None, folder=here)
+
+
+def _here() -> Path:
+    try:
+        return Path.cwd()
+    except FileNotFoundError:  # it has been deleted
+        return Path()
 
 
 def parse_settings(data: Mapping[str, Any]) -> Settings:

@@ -1,6 +1,7 @@
 """One KRaft node on loopback: its settings, its storage and its command line."""
 
 import base64
+import re
 import shutil
 import subprocess
 import sys
@@ -100,6 +101,14 @@ class Broker:
             **(_ALONE if self._is_alone else {}),
             **self.properties,
         }
+
+
+def last_ports(folder: Path) -> tuple[int | None, int | None]:
+    """The client's and the controller's port of the node that was last prepared in a folder."""
+    config = folder / "server.properties"
+    text = config.read_text() if config.exists() else ""
+    found = re.search(r"^listeners=CLIENT://.*:(\d+),CONTROLLER://.*:(\d+)$", text, re.MULTILINE)
+    return (int(found[1]), int(found[2])) if found else (None, None)
 
 
 def _jvm(*heap: str, short_lived: bool) -> list[str]:

@@ -11,22 +11,20 @@ from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
 from nsebus.localstack.children import Child
 from nsebus.localstack.kafka.broker import Broker
-from nsebus.localstack.supervisor import Supervisor
+from nsebus.localstack.supervisor import BROKER, Supervisor
 
 _START_SECONDS = 300  # after a crash it checks every log first
 
 
-def start_broker(supervisor: Supervisor, folder: Path, *, short_lived: bool) -> str:
-    """Gives its address once it answers. A lasting one takes the usual ports if they are free."""
-    ports = map(free_port, (None, None) if short_lived else (9092, 9093))
-    broker = Broker(folder / "kafka", next(ports), next(ports), short_lived=short_lived)
-    child = supervisor.start(Child("kafka", broker.prepare(), folder))
-    bus = Bus(parse_settings({"kafka": {"bootstrap_servers": broker.address, "timeout_seconds": 0.5}}))
+def wait_for_broker(supervisor: Supervisor, child: Child, address: str) -> None:
+    """Until it answers. The supervisor's other children are tended meanwhile."""
+    bus = Bus(parse_settings({"kafka": {"bootstrap_servers": address, "timeout_seconds": 0.5}}))
     deadline = time.monotonic() + _START_SECONDS
-    while child.exit_code is None and time.monotonic() < deadline:
+    while not child.has_given_up and time.monotonic() < deadline:
+        supervisor.tend()
         with suppress(UnavailableError):
             if bus.metadata().brokers:
-                return broker.address
+                return
     raise SetupError(f"local Kafka did not start; read {child.log}")
 
 
@@ -34,7 +32,11 @@ def start_broker(supervisor: Supervisor, folder: Path, *, short_lived: bool) -> 
 def local_kafka(folder: Path, *, short_lived: bool = True) -> Iterator[str]:
     """A broker that lasts as long as the block."""
     supervisor = Supervisor(folder)
+    broker = Broker(folder / "kafka", free_port(), free_port(), short_lived=short_lived)
     try:
-        yield start_broker(supervisor, folder, short_lived=short_lived)
+        wait_for_broker(
+            supervisor, supervisor.ensure(Child(BROKER, broker.prepare(), folder)), broker.address
+        )
+        yield broker.address
     finally:
         supervisor.stop()

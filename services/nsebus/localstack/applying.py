@@ -1,0 +1,171 @@
+"""Brings what runs into line with a request of `up`, touching only the services that it concerns."""
+
+import os
+import subprocess
+from collections.abc import Sequence
+from contextlib import suppress
+from urllib.parse import urlsplit
+
+import structlog
+
+from nsebus.base.addresses import Addresses
+from nsebus.base.errors import NsebusError, SetupError, UnavailableError
+from nsebus.base.ports import free_port, is_free
+from nsebus.base.settings import Settings, parse_settings, updates
+from nsebus.base.settings.loading import to_environment
+from nsebus.base.settings.root import home
+from nsebus.bus.cluster import Bus
+from nsebus.bus.provision import provision
+from nsebus.bus.stable_offsets import stuck_partitions
+from nsebus.localstack.children import DIGEST, Child
+from nsebus.localstack.control import Reply, Request
+from nsebus.localstack.kafka.broker import Broker, last_ports
+from nsebus.localstack.kafka.local import wait_for_broker
+from nsebus.localstack.services import Options, Service, services_for
+from nsebus.localstack.supervisor import BROKER, NSEBUS, Supervisor
+
+log = structlog.get_logger(__name__)
+
+_USUAL_PORTS = {"kafka_port": 9092, "controller_port": 9093, "registry_port": 8081}
+_TRANSACTIONAL = ("decode", "process")
+
+
+class Stack:
+    """The processes of `up`. Nothing that goes wrong with one of them stops another."""
+
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor = supervisor
+        self._options = Options()
+        self._has_applied = False
+        self._updates = home() / "run" / "updates.json"
+
+    def apply(self, request: Request) -> Reply:
+        try:
+            own = {"NSEBUS_HOME": str(home()), updates.VARIABLE: str(self._updates)}
+            # Added to, so that a password need not be exported again in every shell.
+            os.environ.update(request.environment | own)
+            os.chdir(request.file.folder)
+            return self._apply(request)
+        except (NsebusError, OSError) as error:
+            return Reply(problems=[str(error)])
+
+    def _apply(self, request: Request) -> Reply:
+        supervisor, settings = self._supervisor, parse_settings(request.settings)
+        options = self._filled_in(request.options, settings)
+        broker = None
+        if options.kafka_port and options.controller_port:
+            broker = Broker(home() / "kafka", options.kafka_port, options.controller_port, short_lived=False)
+            kafka = settings.kafka.model_copy(update={"bootstrap_servers": broker.address})
+            settings = settings.model_copy(update={"kafka": kafka})
+        services = list(services_for(settings, options))
+        digests = {service.name: service.digest for service in services}
+        if broker:
+            digests[BROKER] = f"{broker.port} {broker.controller_port}"
+        keeps_broker = supervisor.digests().get(BROKER) == digests.get(BROKER)
+        may_hang = broker is not None and (broker.folder / "data").exists() and not self._has_applied
+        command = broker.prepare() if broker else []
+        if self._has_applied and keeps_broker:
+            with suppress(UnavailableError):
+                provision(Bus(settings))  # settings that the topics refuse must not stop what works
+                may_hang = broker is not None and bool(stuck_partitions(Bus(settings)))
+
+        self._options, self._has_applied = options, True
+        request.file.remember()
+        updates.write_update(self._updates, settings)
+        if not keeps_broker:
+            Addresses.path().unlink(missing_ok=True)
+        # A new transaction's marker would end a hanging one too, rightly or not.
+        kept = {n: d for n, d in digests.items() if not (may_hang and n.startswith(_TRANSACTIONAL))}
+        stopped = supervisor.stop_all_but(kept)
+        node = broker and supervisor.ensure(
+            Child(BROKER, command, home(), {**os.environ, DIGEST: digests[BROKER]})
+        )
+        problems = self._start(settings, services, node, may_hang=may_hang)
+
+        addresses = Addresses(
+            kafka=settings.kafka.bootstrap_servers,
+            registry=settings.registry.url or f"http://127.0.0.1:{options.registry_port}",
+            monitors={child.name: child.monitor for child in supervisor.children if child.monitor},
+        )
+        addresses.write()
+        for problem in problems:
+            log.error(problem)
+        return Reply(
+            addresses=addresses,
+            restarted=[name for name in stopped if name in digests],
+            stopped=[name for name in stopped if name not in digests],
+            problems=problems,
+        )
+
+    def _start(
+        self, settings: Settings, services: Sequence[Service], broker: Child | None, *, may_hang: bool
+    ) -> list[str]:
+        """Gives what is wrong once all have started, or have refused to."""
+        supervisor = self._supervisor
+
+        def start(*, receivers: bool) -> list[Child]:
+            return [
+                supervisor.start_service(settings, each.arguments, each.name, each.digest)
+                for each in services
+                if each.is_receiver == receivers
+            ]
+
+        receivers, problems = start(receivers=True), []
+        try:
+            if broker:
+                wait_for_broker(supervisor, broker, str(settings.kafka.bootstrap_servers))
+            if may_hang:
+                _finish_hanging_transactions(settings)
+            provision(Bus(settings))
+        except NsebusError as error:
+            problems.append(str(error))
+        others = start(receivers=False)
+        # Whether NSE answers is no part of being ready: a receiver keeps trying, and status shows it.
+        return problems or supervisor.problems_once_started(others, also=receivers)
+
+    def _filled_in(self, asked: Options, settings: Settings) -> Options:
+        """What is not asked for stays as it is, or as it was before a crash."""
+        running, before = self._supervisor.digests(), Addresses.read()
+        counts = {"decoders": 1, "processors": 1}
+        for given in (self._options, asked):
+            counts |= given.model_dump(include=set(counts), exclude_none=True)
+        last: dict[str, tuple[int | None, str]] = {}
+        if not settings.kafka.bootstrap_servers:
+            client, controller = last_ports(home() / "kafka") if running or before.kafka else (None, None)
+            last |= {"kafka_port": (client, BROKER), "controller_port": (controller, BROKER)}
+        if not settings.registry.url:
+            last["registry_port"] = urlsplit(before.registry or "").port, "registry"
+        given_ports = asked.model_dump(include=set(_USUAL_PORTS), exclude_none=True)
+        for name in given_ports.keys() - last.keys():
+            setting = "registry.url" if name == "registry_port" else "kafka.bootstrap_servers"
+            raise SetupError(f"{setting} is set, so {_flag(name)} has no use; leave one of them out")
+        if len(set(given_ports.values())) < len(given_ports):
+            raise SetupError("two options name the same port; give each its own")
+        ports: dict[str, int] = {}
+        for name, (port, holder) in sorted(last.items(), key=lambda item: item[0] not in given_ports):
+            wanted = given_ports.get(name, port)
+            is_own = wanted == port and holder in running
+            if wanted and wanted not in ports.values() and (is_own or is_free(wanted)):
+                ports[name] = wanted
+            elif name in given_ports:
+                raise SetupError(f"port {wanted} is in use; free it, or give {_flag(name)} another")
+            else:
+                ports[name] = free_port(None if _USUAL_PORTS[name] in ports.values() else _USUAL_PORTS[name])
+        return Options(**counts, **ports)
+
+
+def _flag(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
+
+
+def _finish_hanging_transactions(settings: Settings) -> None:
+    """In a process of its own, so that the supervisor does not keep another Kafka client in memory."""
+    command = [*NSEBUS, "transactions", "--finish"]
+    done = subprocess.run(command, env=to_environment(settings), capture_output=True, text=True)
+    said = (done.stderr if done.returncode else done.stdout).strip().splitlines()
+    if done.returncode:
+        raise SetupError(
+            f"hanging transactions could not be finished: {said[-1] if said else 'it was killed'}"
+        )
+    if len(said) > 1:
+        log.warning("finished hanging transactions", said=said)
