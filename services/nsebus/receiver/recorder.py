@@ -6,9 +6,10 @@ from datetime import date
 
 from nsebus.base import metrics
 from nsebus.base.clock import trade_date_at
+from nsebus.base.settings import Source
 from nsebus.bus.raw import Receipt, file_records
 from nsebus.receiver.spool.entry import Entry
-from nsebus.receiver.spool.queue import Spool
+from nsebus.receiver.spool.queue import Position, Spool
 from nsebus.receiver.status import ReceiverStatus
 
 HELD_BYTES = 32 << 20
@@ -22,7 +23,6 @@ class Recorder:
         self.spool = spool
         self.status = status
         self.name = status.name
-        self.source = status.source
         self.clock = status.clock
         self.stopping = threading.Event()
         self.turned = threading.Event()
@@ -30,6 +30,10 @@ class Recorder:
         self._received = metrics.RECEIVED.labels(self.name)
         self._received_bytes = metrics.RECEIVED_BYTES.labels(self.name)
         self._drops = metrics.SPOOL_DROPS.labels(self.name)
+
+    @property
+    def source(self) -> Source:
+        return self.status.source
 
     @property
     def is_overflowing(self) -> bool:
@@ -46,10 +50,11 @@ class Recorder:
         self._received_bytes.inc(sum(map(len, frames)))
         return has_room
 
-    def take_file(self, name: str, day: date, content: bytes, interval: int | None) -> None:
+    def take_file(self, name: str, day: date, content: bytes, interval: int | None) -> list[Position]:
+        """Gives the position of each chunk in the spool."""
         at = self.status.last_data = self.clock()
         self._received.inc()
         self._received_bytes.inc(len(content))
         receipt = Receipt(self.source.feed, day, at, self.status.origin, file_interval=interval)
-        for raw in file_records(receipt, name, content):
-            self.spool.append(Entry(raw.receipt.pack(), [raw.data]))
+        chunks = file_records(receipt, name, content)
+        return [self.spool.append(Entry(raw.receipt.pack(), [raw.data])) for raw in chunks]

@@ -9,9 +9,10 @@ from functools import partial
 import structlog
 
 from nsebus.base import metrics
-from nsebus.base.clock import Clock, now
+from nsebus.base.clock import MINUTE, Clock, now
 from nsebus.base.errors import NsebusError
 from nsebus.base.service import Lifecycle
+from nsebus.base.settings.updates import Updates
 from nsebus.bus.cluster import Bus
 from nsebus.bus.status import ATTACHMENT
 from nsebus.receiver.notices import NoticeProducer, publish_status
@@ -26,6 +27,7 @@ log = structlog.get_logger(__name__)
 
 _TEND_SECONDS = 0.1
 _SYNC_SECONDS = 1
+_LOSS_REPORTED_FOR = 60 * MINUTE
 # Together these stay well within the 10 s that a service has to stop.
 _READERS_SECONDS, _DRAIN_SECONDS, _LAST_STATUS_SECONDS = 1.5, 3, 1.5
 
@@ -45,6 +47,8 @@ class _Receiver:
         self._recorder = recorder
         self._spool = recorder.spool
         self._status = recorder.status
+        self._updates = Updates(recorder.name)
+        self._losses, self._lost_at = 0, 0
         self._failure: Exception | None = None
         self._closing = threading.Event()
         readers = readers_for(
@@ -62,6 +66,8 @@ class _Receiver:
             time.sleep(_TEND_SECONDS)  # a wait on the event would hold the lock that the signal handler takes
             if time.monotonic() >= sync_at:
                 self._spool.sync()
+                if settings := self._updates.poll():
+                    self._status.update(settings)
                 sync_at = time.monotonic() + _SYNC_SECONDS
             self._admin.poll(0)  # its log lines queue in memory until it is polled
             self._tell()
@@ -90,10 +96,20 @@ class _Receiver:
         fate = "is lost" if self._recorder.is_overflowing else "waits in memory"
         full = f"the spool's disk is full or failing ({refusal}), and new data {fate}"
         status.report("spool", refusal and f"{full}; make room in {self._spool.folder}")
+        status.report("loss", self._recent_loss())
         metrics.SPOOL_FULL.labels(name).set(refusal is not None)
         metrics.SPOOL_BYTES.labels(name).set(self._spool.depth)
         metrics.CONNECTED.labels(name).set(status.address is not None)
         metrics.SILENT.labels(name).set(status.is_silent)
+
+    def _recent_loss(self) -> str | None:
+        at, source = self._status.clock(), self._status.source
+        if self._spool.losses != self._losses:
+            self._losses, self._lost_at = self._spool.losses, at
+        if not self._losses or at - self._lost_at > _LOSS_REPORTED_FOR:
+            return None
+        fate = "its files are fetched again" if source.spec.is_files else "its messages will show as a gap"
+        return f"part of the spool was cut or damaged before Kafka had it, so {fate}; check that disk"
 
     def _stop(self) -> None:
         self._recorder.stopping.set()

@@ -12,7 +12,7 @@ from nsebus.base.settings import Settings
 
 log = structlog.get_logger(__name__)
 
-Part = Literal["link", "spool", "kafka", "files", "attachments"]
+Part = Literal["link", "spool", "loss", "kafka", "files", "attachments"]
 
 
 class ReceiverStatus:
@@ -31,6 +31,11 @@ class ReceiverStatus:
         """The trade date whose end of feed has come."""
         self._started = clock()
         self._problems: dict[Part, str | None] = {}
+
+    def update(self, settings: Settings) -> None:
+        """Takes up a changed calendar, and the source's settings that need no new connection."""
+        self.source = settings.source(self.name)
+        self.calendar = SourceCalendar(settings, self.name, self.source)
 
     def connected(self, address: str) -> None:
         log.info("connected", address=address)

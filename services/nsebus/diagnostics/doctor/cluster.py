@@ -16,6 +16,7 @@ from nsebus.bus.manifest import check_manifest
 from nsebus.bus.schema_ids import RegistrySchemas
 from nsebus.diagnostics.doctor.findings import ConcernError, Finding, Outcome, run_check
 from nsebus.diagnostics.doctor.topics import check_replication, check_retention, check_rights, check_topics
+from nsebus.diagnostics.doctor.transactions import check_transactions
 
 _SWEEP = "transaction.abort.timed.out.transaction.cleanup.interval.ms"
 _SWEEP_MS = 1000
@@ -34,6 +35,7 @@ def examine_cluster(settings: Settings) -> list[Finding]:
     ]
     if MANIFEST.name in bus.partition_counts():
         checks = {"retention": check_retention, "replication": check_replication, "rights": check_rights}
+        checks["transactions"] = check_transactions
         findings += [run_check(subject, partial(check, bus)) for subject, check in checks.items()]
         if registry.outcome is Outcome.FAIL and settings.registry.url:
             findings.append(Finding(Outcome.SKIP, "manifest", "it needs the registry"))

@@ -32,6 +32,9 @@ class Collector:
 
         That file waits for the next look: a listing is not atomic, and may miss one written before it.
         """
+        if self._ledger.forget_lost():
+            self._examined.clear()
+            self._walker.look_everywhere()
         found = await self._walker.walk(store)
         seen, self._seen = self._seen, {file.listed.path for file in found}
         self._examined &= {file.listed for file in found}
@@ -86,6 +89,8 @@ class Collector:
         elif self._ledger.has(file):
             log.warning("a file grew after it was published; raise settle_seconds", file=path)
         today = trade_date_at(self._recorder.clock())
-        self._recorder.take_file(file.base_name, file.name.day or today, fetched.content, file.name.interval)
-        self._ledger.add(file, fetched)
+        entries = self._recorder.take_file(
+            file.base_name, file.name.day or today, fetched.content, file.name.interval
+        )
+        self._ledger.add(file, fetched, entries)
         log.debug("published", file=path)

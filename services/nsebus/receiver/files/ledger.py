@@ -1,17 +1,21 @@
 """Which files have been published, day by day, so that neither a restart nor another server repeats one."""
 
 import hashlib
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from datetime import date
 from pathlib import Path
 
+import structlog
 from pydantic import BaseModel, Field
 
 from nsebus.receiver.files.settling import Fetched
+from nsebus.receiver.files.unacknowledged import SpooledFile, Unacknowledged
 from nsebus.receiver.files.walk import Found
 from nsebus.receiver.files.wholeness import Wholeness
-from nsebus.receiver.spool.queue import Spool
+from nsebus.receiver.spool.queue import Position, Spool
 from nsebus.receiver.state import StateFile
+
+log = structlog.get_logger(__name__)
 
 
 class Beginning(StateFile):
@@ -35,6 +39,8 @@ class Ledger:
         self._spool = spool
         self._days: dict[date, DayLedger] = {}
         self._unsaved: set[date] = set()
+        self._unacknowledged = Unacknowledged(spool)
+        self.forget_lost()
 
     def first_day(self, today: date) -> date:
         """The day of the first run. A later run makes up for any days that passed without one."""
@@ -62,17 +68,32 @@ class Ledger:
         before = self._day(file.day).files[file.key]
         return before is not None and before.sha256 != _digest(fetched.content)
 
-    def add(self, file: Found, fetched: Fetched) -> None:
+    def add(self, file: Found, fetched: Fetched, entries: Sequence[Position]) -> None:
         content, wholeness = fetched
         unproven = Unproven(size=len(content), sha256=_digest(content), was_cut=wholeness is Wholeness.CUT)
         self._day(file.day).files[file.key] = None if wholeness is Wholeness.PROVEN else unproven
         self._unsaved.add(file.day)
+        self._unacknowledged.add(SpooledFile(file.day, file.key, entries))
         self.save()
+
+    def forget_lost(self) -> bool:
+        """Forgets the files that the spool lost before Kafka had them. True if there were any."""
+        lost = self._unacknowledged.take_lost()
+        for file in lost:
+            log.warning(
+                "the spool may have lost a file, so it is fetched again", day=str(file.day), file=file.key
+            )
+            self._day(file.day).files.pop(file.key, None)
+            self._unsaved.add(file.day)
+        self.save()
+        return bool(lost)
 
     def save(self) -> None:
         """Never ahead of the spool: a crash between the two repeats a file, which the decoder drops."""
-        if self._unsaved and self._spool.sync():
+        if self._unsaved and self._spool.sync() and self._unacknowledged.save(is_adding=True):
             self._unsaved = {day for day in self._unsaved if not self._days[day].save(self._path(day))}
+        if not self._unsaved:
+            self._unacknowledged.save(is_adding=False)
 
     def keep_in_memory(self, days: Container[date]) -> None:
         self._days = {day: kept for day, kept in self._days.items() if day in days or day in self._unsaved}

@@ -1,6 +1,7 @@
 """Snapshot and Stock Wise: polls one server or folder, and turns to the next server when that fails."""
 
 import asyncio
+import time
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from datetime import date
@@ -18,6 +19,8 @@ from nsebus.receiver.files.sftp import SftpServer
 from nsebus.receiver.files.store import AccessError, Store, open_folder
 from nsebus.receiver.files.walk import Walker
 from nsebus.receiver.recorder import Recorder
+
+_LAST_FILES_SECONDS = 0.5
 
 
 class Place(NamedTuple):
@@ -44,6 +47,7 @@ class FileTransport:
     def __init__(self, recorder: Recorder, max_file_bytes: int) -> None:
         source, ledger = recorder.source, Ledger(recorder.spool)
         self._recorder = recorder
+        self._ledger = ledger
         self._status = recorder.status
         self._place = place_of(recorder.name, source)
         self._failover = Failover(self._place.addresses, source.retry_seconds)
@@ -56,6 +60,10 @@ class FileTransport:
 
     def run(self) -> None:
         run_until(self._recorder.stopping, self._go_round(), self._recorder.turned)
+        deadline = time.monotonic() + _LAST_FILES_SECONDS
+        while self._recorder.spool.depth and time.monotonic() < deadline:
+            time.sleep(0.01)
+        self._ledger.forget_lost()  # it also notes what Kafka has, which the next run would otherwise repeat
 
     async def _go_round(self) -> None:
         unrefused, has_worked = set(self._place.addresses), False

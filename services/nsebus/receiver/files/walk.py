@@ -60,6 +60,9 @@ class Walker:
     def keep_looking_at(self, file: Found) -> None:
         self._unchanged_since.pop(file.listed.path.parent, None)
 
+    def look_everywhere(self) -> None:
+        self._unchanged_since.clear()
+
     async def _within(self, store: Store, entries: list[Listed], depth: int) -> list[Found]:
         found = [file for entry in entries if not entry.is_folder and (file := self._recognise(entry))]
         earlier: list[tuple[date, Listed]] = []

@@ -28,6 +28,9 @@ class Spool:
         self.appended = threading.Event()
         self.refusal: str | None = None
         """Why the disk takes no writes, for as long as it does not."""
+        self.losses = 0
+        """How many torn, damaged or missing parts have been found since it was opened."""
+        self._skipped: set[tuple[Position, Position]] = set()
         self._segment_bytes = segment_bytes
         self._mutex = threading.Lock()
         self._claim = _claim(folder)
@@ -37,6 +40,7 @@ class Spool:
         except (OSError, SetupError):
             os.close(self._claim)
             raise
+        self._found = {number: segment.acknowledged for number, segment in self._segments.items()}
         self._unwritten: deque[Segment] = deque()
         self._sync_from = 0
         # An earlier run's last segment may end torn, so it is never added to.
@@ -62,15 +66,18 @@ class Spool:
             first = next(iter(self._segments.values()))
             return Position(first.number, first.acknowledged)
 
-    def append(self, entry: Entry) -> None:
+    def append(self, entry: Entry) -> Position:
+        """Gives the position at which it starts."""
         with self._mutex:
             if self._last.size >= self._segment_bytes:
                 self._roll()
+            position = Position(self._last.number, self._last.size)
             self._last.append(entry)
             if self._last not in self._unwritten:
                 self._unwritten.append(self._last)
             self._write()
         self.appended.set()
+        return position
 
     def read(self, position: Position) -> tuple[Entry, Position] | None:
         """The first entry from `position` on, and the position after it."""
@@ -80,8 +87,34 @@ class Spool:
                     offset = position.offset if number == position.segment else segment.acknowledged
                     if offset < segment.size:
                         entry, end = segment.read(offset)
-                        return entry, Position(number, end)
+                        span = Position(number, offset), Position(number, end)
+                        if not entry.frames and span not in self._skipped:
+                            self._skipped.add(span)
+                            self.losses += 1
+                        return entry, span[1]
             return None
+
+    def has_kept(self, position: Position) -> bool:
+        """Whether an entry of an earlier run is known to be in Kafka, or is still whole here.
+
+        This also finds a cut that falls between two entries, which no checksum shows.
+        """
+        with self._mutex:
+            if position.segment not in self._found:  # deleted, and most likely because Kafka had all of it
+                return False
+            if position.offset < self._found[position.segment]:
+                return True
+            segment = self._segments.get(position.segment)
+            is_whole = segment is not None and segment.holds(position.offset)
+            if segment:
+                segment.close()
+            self.losses += not is_whole
+            return is_whole
+
+    def was_skipped(self, position: Position) -> bool:
+        """Whether `read` has passed over this position as damage."""
+        with self._mutex:
+            return any(start <= position < end for start, end in self._skipped)
 
     def acknowledge(self, position: Position) -> None:
         """Kafka has everything before `position`."""

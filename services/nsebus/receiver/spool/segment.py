@@ -70,6 +70,10 @@ class Segment:
         log.warning("skipped a torn or damaged part of the spool", file=str(self.path), bytes=end - offset)
         return Entry(b"", []), end
 
+    def holds(self, offset: int) -> bool:
+        """Whether a whole entry starts there."""
+        return self._entry_at(offset) is not None
+
     def acknowledge(self, offset: int) -> None:
         self.acknowledged = offset
         if self._written >= START:

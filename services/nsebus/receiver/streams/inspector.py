@@ -61,10 +61,16 @@ class CorporateInspector:
     def __init__(self, status: ReceiverStatus) -> None:
         self._status = status
         self._framing = framing_of(status.source.feed)
-        self._recognise = Recogniser(status.name, status.source)
-        self._trusting = status.source.checksum == "warn"
+        self._take_up_settings()
+
+    def _take_up_settings(self) -> None:
+        self._source = self._status.source
+        self._recognise = Recogniser(self._status.name, self._source)
+        self._trusting = self._source.checksum == "warn"
 
     def inspect(self, frames: Sequence[bytes], at: int) -> Inspection:
+        if self._source is not self._status.source:
+            self._take_up_settings()
         intact, damaged = [], False
         for frame in frames:
             batches, rest = self._framing.split(self._framing.resized(frame))  # a datagram may hold several

@@ -142,7 +142,7 @@ class TcpTransport:
 
     def _check_silence(self, heard_at: int, has_flowed: bool) -> None:
         """Outside its hours, a feed is given up only if it was flowing: FO's master comes before the open."""
-        at, limit = self._recorder.clock(), self._source.longest_silence
+        at, limit = self._recorder.clock(), self._recorder.source.longest_silence
         is_due = has_flowed or self._status.calendar.is_open(at)
         if is_due and at - heard_at > limit * SECOND and not self._status.is_finished:
             raise TimeoutError(f"no data or heartbeat for {limit:g} s")
