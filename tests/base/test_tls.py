@@ -8,7 +8,7 @@ import pytest
 
 from nsebus.base.settings import parse_settings
 from nsebus.bus.schema_ids import RegistrySchemas
-from nsebus.processors.connection import credentials
+from nsebus.faust.connection import credentials
 
 
 def make_certificates(folder):

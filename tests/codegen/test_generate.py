@@ -8,8 +8,8 @@ import pytest
 from avro.compatibility import ReaderWriterCompatibilityChecker, SchemaCompatibilityType
 
 from nsebus.base.errors import SetupError
+from nsebus.codec.compatibility import breaks
 from nsebus.codec.schema import AMOUNT, PRICE, TIME, array, column, nested, record
-from nsebus.codegen.compatibility import breaks
 from nsebus.codegen.outputs import ROOT, generated_files, stale_files
 from nsebus.codegen.schemas import schema_files
 

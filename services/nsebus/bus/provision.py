@@ -1,6 +1,5 @@
 """Makes a prefix's topics, and holds every service to the settings that they were made with."""
 
-import time
 from collections.abc import Iterable
 
 from confluent_kafka import KafkaError, KafkaException
@@ -8,6 +7,7 @@ from confluent_kafka.cimpl import NewTopic
 
 from nsebus.base.errors import NsebusError, SetupError, UnavailableError
 from nsebus.base.settings import Feed
+from nsebus.base.waiting import wait_for
 from nsebus.bus.catalogue import MANIFEST, catalogue, raw_topic
 from nsebus.bus.cluster import Bus
 from nsebus.bus.manifest import check_manifest, read_manifest, write_manifest
@@ -73,12 +73,12 @@ def create_topics(bus: Bus, topics: Iterable[Topic]) -> list[str]:
                 bus.check_visible(name)
                 check_refusal(error.args[0], "Create", name)
                 raise _not_made(bus, name, error.args[0]) from None
-    deadline = time.monotonic() + _CREATE_SECONDS
-    while unseen := missing.keys() - bus.metadata().topics.keys():
-        bus.check_visible(min(unseen))
-        if time.monotonic() > deadline:
-            raise UnavailableError("Kafka is slow to make the topics; run nsebus topics again")
-        time.sleep(0.05)
+    if not wait_for(
+        lambda: bus.metadata().topics.keys() >= missing.keys(),
+        _CREATE_SECONDS,
+        check=lambda: bus.check_visible(min(missing)),
+    ):
+        raise UnavailableError("Kafka is slow to make the topics; run nsebus topics again")
     return list(missing)
 
 

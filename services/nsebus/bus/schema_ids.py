@@ -45,7 +45,7 @@ class Schemas:
         """The id under which this release writes the topic."""
         if topic not in self._ids:
             latest = bundled()[self._topics[topic].schema_name][-1]
-            self._ids[topic] = self._register(topic, latest.schema, latest.id)
+            self._ids[topic] = self.register(topic, latest.schema, latest.id)
             self._schemas[self._ids[topic]] = latest.schema
         return self._ids[topic]
 
@@ -73,8 +73,9 @@ class Schemas:
             self._codecs[schema_id] = AvroCodec(self.by_id(schema_id), schema_id)
         return self._codecs[schema_id]
 
-    def _register(self, topic: str, schema: Schema, bundled_id: int) -> int:
-        return bundled_id
+    def register(self, topic: str, schema: Schema, default_id: int) -> int:
+        """Gives the schema's id, which is `default_id` where there is no registry."""
+        return default_id
 
     def _look_up(self, schema_id: int) -> Schema:
         for versions in bundled().values():
@@ -110,7 +111,7 @@ class RegistrySchemas(Schemas):
     def check(self) -> None:
         self._ask(self._client.get_subjects)
 
-    def _register(self, topic: str, schema: Schema, bundled_id: int) -> int:
+    def register(self, topic: str, schema: Schema, default_id: int) -> int:
         from confluent_kafka.schema_registry import Schema as Registered
 
         subject, text = f"{self._prefix}.{topic}-value", json.dumps(schema)

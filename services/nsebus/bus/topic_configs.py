@@ -59,6 +59,12 @@ def wanted_config(topic: Topic, kafka: Kafka, replicas: int) -> dict[str, str]:
     return {key: value for key, value in config.items() if key not in kafka.omit_topic_config}
 
 
+def durability(kafka: Kafka, replicas: int) -> dict[str, str]:
+    """The configs of a topic that Faust makes, which chooses the cleanup policy and retention itself."""
+    config = wanted_config(MANIFEST, kafka, replicas)
+    return {key: config[key] for key in (MIN_IN_SYNC, *SAFEGUARDS, *kafka.topic_config) if key in config}
+
+
 def existing_topics(bus: Bus) -> list[Topic]:
     """A raw topic whose source is not in the settings may be of any feed, so its `days` mean nothing."""
     settings, present = bus.settings, bus.partition_counts()

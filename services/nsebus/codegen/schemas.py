@@ -7,8 +7,8 @@ from pathlib import Path
 
 from nsebus.base.errors import SetupError
 from nsebus.bus.schema_files import SchemaFile, read_schema_files
+from nsebus.codec.compatibility import breaks
 from nsebus.codec.schema import Schema
-from nsebus.codegen.compatibility import breaks
 
 SUMS = "SHA256SUMS"
 """Each file's digest, in `sha256sum`'s format. It is how an edit or a deletion is noticed."""

@@ -1,4 +1,4 @@
-"""Every change to Faust's own behaviour. They reach into faust-streaming and aiokafka, so both are pinned."""
+"""The processor's changes to Faust. They reach into faust-streaming and aiokafka, so both are pinned."""
 
 import asyncio
 import logging
@@ -8,7 +8,6 @@ from typing import Any
 
 import faust
 from aiokafka import TopicPartition
-from aiokafka.consumer.fetcher import PartitionRecords
 from aiokafka.errors import NoOffsetForPartitionError, OffsetOutOfRangeError
 from faust.app.base import BootStrategy
 from faust.tables import TableManager
@@ -16,15 +15,13 @@ from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, ConsumerMessage
 
 from nsebus.bus.reading import Partition
+from nsebus.faust.committed import FETCH_WAIT_SECONDS, CommittedThread
 from nsebus.processors.shard import Batch
 
-_FETCH_WAIT_SECONDS = 0.1
 _DROPPED_SECONDS = 1
 
 # Faust's services log each step of their lives under their class's module, which for these is ours.
 logging.getLogger(__name__).setLevel(logging.WARNING)
-# Only offsets and values are used, and copying each record into a dataclass costs more than decoding it.
-PartitionRecords._consumer_record = lambda _self, _partition, record: record
 
 
 class _WithoutProducer(BootStrategy):
@@ -77,12 +74,25 @@ class _NoTables(TableManager):
         await self.recovery.start()
 
 
-class _Thread(driver.AIOKafkaConsumerThread):
+class _Uncopied(dict[TopicPartition, Any]):
+    """A fetcher's buffer, whose results give each record as it lies in its batch.
+
+    Only offsets and values are used, and copying a record into a dataclass costs more than decoding it."""
+
+    def __setitem__(self, partition: TopicPartition, result: Any) -> None:
+        if records := getattr(result, "_partition_records", None):
+            records._consumer_record = lambda _partition, record: record
+        super().__setitem__(partition, result)
+
+
+class _Thread(CommittedThread):
+    async def on_start(self) -> None:
+        await super().on_start()
+        self._ensure_consumer()._fetcher._records = _Uncopied()
+
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
-        consumer._isolation_level = "read_committed"
         consumer._auto_offset_reset = "none"
-        consumer._fetch_max_wait_ms = int(_FETCH_WAIT_SECONDS * 1000)
         return consumer
 
     async def fetch(self, wanted: dict[Partition, int]) -> dict[Partition, Batch]:
@@ -92,7 +102,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
         assignment = subscription and subscription.assignment
         starts = {TopicPartition(*at): start for at, start in wanted.items()}
         if not (assignment and assignment.active and starts and starts.keys() <= assignment.tps):
-            await asyncio.sleep(_FETCH_WAIT_SECONDS)
+            await asyncio.sleep(FETCH_WAIT_SECONDS)
             return {}
         states = {at: assignment.state_value(at) for at in starts}
         for at, state in states.items():
@@ -100,7 +110,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
                 consumer.seek(at, starts[at])
         try:
             with consumer._subscription.fetch_context():
-                fetched = await consumer._fetcher.fetched_records(starts.keys(), _FETCH_WAIT_SECONDS)
+                fetched = await consumer._fetcher.fetched_records(starts.keys(), FETCH_WAIT_SECONDS)
         except NoOffsetForPartitionError:  # asked of the group before the seek
             return {}
         batches = {}

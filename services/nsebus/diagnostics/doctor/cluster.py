@@ -31,6 +31,7 @@ def examine_cluster(settings: Settings) -> list[Finding]:
     findings = [
         broker,
         run_check("failover", partial(_failover, bus)),
+        run_check("transactions", partial(check_transactions, bus)),
         run_check("topics", partial(check_topics, bus)),
     ]
     if MANIFEST.name in bus.partition_counts():

@@ -1,0 +1,1 @@
+"""What the processor shares with a team's own Faust apps."""

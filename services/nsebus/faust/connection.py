@@ -1,0 +1,60 @@
+"""The settings that take a Faust app to the cluster, from those of nsebus."""
+
+import ssl
+from typing import Any
+
+import faust
+from faust.types.settings import Settings as FaustSettings
+
+from nsebus.base.errors import SetupError
+from nsebus.base.settings.cluster import Kafka
+from nsebus.base.text import suggest
+from nsebus.base.tls import trust_as_librdkafka_does
+from nsebus.bus.groups import HEARTBEAT_SECONDS, SESSION_SECONDS
+
+_DEFAULTS = {
+    "broker_client_id": "nsebus",
+    "broker_session_timeout": SESSION_SECONDS,
+    "broker_heartbeat_interval": HEARTBEAT_SECONDS,
+    "broker_rebalance_timeout": 15,
+    "broker_request_timeout": 20,
+    "consumer_max_fetch_size": 1 << 20,  # with less, the fixed cost of each fetch shows
+}
+
+
+def faust_options(kafka: Kafka, servers: str) -> dict[str, Any]:
+    """The defaults, then `kafka.faust_options`, then the brokers and credentials."""
+    known = FaustSettings.setting_names()
+    for name in kafka.faust_options.keys() - known:
+        raise SetupError(f"Faust has no setting {name!r} in kafka.faust_options; {suggest(name, known)}")
+    return {
+        **_DEFAULTS,
+        **kafka.faust_options,
+        "broker": [f"kafka://{server.strip().rpartition('://')[2]}" for server in servers.split(",")],
+        "broker_credentials": credentials(kafka),
+    }
+
+
+def credentials(kafka: Kafka) -> Any:
+    context = _tls(kafka) if kafka.tls else None
+    if kafka.sasl_mechanism:
+        return faust.SASLCredentials(
+            username=kafka.user,
+            password=kafka.password(),
+            ssl_context=context,
+            mechanism=kafka.sasl_mechanism,
+        )
+    return context and faust.SSLCredentials(context)
+
+
+def _tls(kafka: Kafka) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=kafka.ca_file)
+        if kafka.certificate_file:
+            context.load_cert_chain(kafka.certificate_file, kafka.key_file)
+    except OSError as error:
+        raise SetupError(
+            f"cannot set up TLS ({error}); check kafka.ca_file, certificate_file and key_file"
+        ) from None
+    trust_as_librdkafka_does(context)
+    return context
