@@ -13,12 +13,26 @@ from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from nsebus.base.ports import free_port
 from nsebus.base.settings import parse_settings
+from nsebus.base.settings.updates import VARIABLE, write_update
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic
 from nsebus.codec.encoding import encode
 from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.feeds.corporate import ANNOUNCEMENT
-from tests.receiver.support import HEARTBEAT, corporate_batch, fo_batch, multicast, published, put
+from nsebus.receiver.status import ReceiverStatus
+from nsebus.receiver.streams.inspector import inspector_for
+from tests.receiver.support import (
+    FRIDAY,
+    HEARTBEAT,
+    Clock,
+    Rig,
+    corporate_batch,
+    fo_batch,
+    multicast,
+    packed,
+    published,
+    put,
+)
 from tests.support.processes import committed, wait_until
 
 
@@ -193,3 +207,45 @@ def test_a_source_with_no_address_says_what_to_set(nsebus):
 
     assert done.returncode == 2
     assert done.stderr == "nsebus: fo has nowhere to receive from; set sources.fo.addresses\n"
+
+
+def test_it_tells_of_a_cut_spool_and_takes_up_a_holiday_without_a_restart(topics, nsebus, tmp_path, home):
+    name, updates = f"cm{uuid.uuid4().hex[:6]}", tmp_path / "updates.json"
+    put(tmp_path / "inbox/1.mkt.gz", packed(b"one"))
+    source = {"feed": "snapshot", "folder": tmp_path / "inbox", "poll_seconds": 0.05}
+    data = topics | {"sources": {name: source}}
+    bus = Bus(parse_settings(data))
+    cut_off = Rig(bus.settings, name)
+    cut_off.until(lambda: cut_off.names)
+    cut_off.stop()
+    (segment,) = (home / "spool" / name).glob("*.spool")
+    os.truncate(segment, segment.stat().st_size - 5)
+
+    def status():
+        return next((s for s in reversed(committed(bus, "status")) if s["source"] == name), {})
+
+    process = nsebus.start("receive", name, bus=bus, env={VARIABLE: str(updates)})
+    wait_until(lambda: "cut or damaged" in (status().get("problem") or ""))
+    assert [raw.data for raw in wait_until(lambda: name in bus.sources() and published(bus, name))] == [
+        packed(b"one")
+    ]
+
+    write_update(updates, parse_settings(data | {"calendar": {"holidays": [FRIDAY]}}))
+    wait_until(lambda: "took up changed settings" in process.log.read_text())
+
+
+def test_a_holiday_ends_the_alarm_and_a_code_number_is_followed_at_once():
+    def settings(holidays=(), **source):
+        return parse_settings({"sources": {"corporate-v2": source}, "calendar": {"holidays": holidays}})
+
+    clock = Clock()
+    status = ReceiverStatus(settings(), "corporate-v2", "test", clock)
+    inspector, message = inspector_for(status), corporate_batch(77, 1)
+    clock.advance(1000)
+    assert status.is_silent
+
+    status.update(settings([FRIDAY], codes={"promoter": 77}))
+
+    assert not status.is_silent
+    ((_, known),) = inspector.inspect([message], clock()).messages
+    assert known.label == "promoter"

@@ -36,6 +36,7 @@ class ReceiverStatus:
         """Takes up a changed calendar, and the source's settings that need no new connection."""
         self.source = settings.source(self.name)
         self.calendar = SourceCalendar(settings, self.name, self.source)
+        log.info("took up changed settings")
 
     def connected(self, address: str) -> None:
         log.info("connected", address=address)
