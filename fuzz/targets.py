@@ -44,7 +44,7 @@ _SNAPSHOT_PROGRAMS = {
 _STOCKWISE_PROGRAMS = {
     int.from_bytes(code.encode()): _OUTLET.compile("", layout) for code, layout in ROWS.items()
 }
-_BHAVCOPY = {0: _OUTLET.compile("", EOD)}
+_BHAVCOPY = {EOD.size: _OUTLET.compile("", EOD)}
 
 
 def _source(choice: int) -> dict[str, object]:
@@ -87,7 +87,7 @@ def transcoder(data: bytes) -> None:
     """The compiled code alone, many times faster than the targets that compare it with the plain path."""
     run, compiled = Run(high=17), _OUTLET.transcoder
     compiled.run_batch(_FO_PROGRAMS, data, 0, run, 0, {})
-    compiled.one(_FO_PROGRAMS.get(int.from_bytes(data[:4]), _BHAVCOPY[0]), data[8:])
+    compiled.one(_FO_PROGRAMS.get(int.from_bytes(data[:4]), _BHAVCOPY[EOD.size]), data[8:])
     compiled.run_records(_SNAPSHOT_PROGRAMS, {1: data[-12:]}, {0: data[-20:]}, data, 0, len(data))
     compiled.run_lines(_STOCKWISE_PROGRAMS, ord(","), data, 0, len(data))
     compiled.run_lines(_BHAVCOPY, 0, data, 0, len(data))

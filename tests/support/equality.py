@@ -1,7 +1,8 @@
 """Holds the compiled path to the plain one. The property tests and the fuzzers share it."""
 
+import json
 from collections import Counter
-from functools import cache
+from functools import lru_cache
 
 from nsebus.base.settings import parse_settings
 from nsebus.bus.schema_ids import Schemas
@@ -10,15 +11,15 @@ from nsebus.decoder.offline import OfflineDecoder
 SCHEMAS = Schemas(parse_settings({}))
 
 
-@cache
-def _settings(feed, compiled, **source):
+@lru_cache(64)
+def _settings(feed, compiled, source):
     decoder = {"compiled": compiled, "max_file_bytes": 1 << 20}
-    return parse_settings({"partitions": 2, "sources": {feed: source}, "decoder": decoder})
+    return parse_settings({"partitions": 2, "sources": {feed: json.loads(source)}, "decoder": decoder})
 
 
 def _decode(raws, source, *, compiled, shards):
     feed = raws[0].receipt.feed
-    decoder = OfflineDecoder(_settings(feed, compiled, **source), feed, SCHEMAS)
+    decoder = OfflineDecoder(_settings(feed, compiled, json.dumps(source)), feed, SCHEMAS)
     decoder.core.outlet.own(shards)
     return list(decoder.outputs(raws)), decoder.tally, decoder.core.state.dump()
 

@@ -20,6 +20,7 @@ cdef struct Reading:  # what a field's value depends on besides its bytes
     int64_t epoch_pivot
     int64_t time_offset
     int64_t sessions[128]  # by market type
+    DateFormats dates
 
 cdef const char** BBMM_WORDS = [b"NONE", b"BUY_BACK", b"MARKET_MAKER", b"BOTH"]
 
@@ -97,7 +98,7 @@ cdef inline uint8_t* put_field(uint8_t* out, Step* step, Cell* cells, Reading* r
             return NULL
         out[0] = cell.size and cell.start[0] == step.argument.start[0]
         return out + 1
-    return put_text(out, step, cell) if cell.size else put_null(out, step)
+    return put_text(out, step, cell, &reading.dates) if cell.size else put_null(out, step)
 
 
 cdef inline uint8_t* put_number(uint8_t* out, Step* step, Cell cell, Reading* reading) noexcept:
@@ -121,15 +122,15 @@ cdef inline uint8_t* put_seconds(uint8_t* out, Step* step, int64_t seconds, Read
     return put_long(out + step.nullable, (seconds + reading.time_offset) * 1_000_000)
 
 
-cdef inline uint8_t* put_text(uint8_t* out, Step* step, Cell text) noexcept:
+cdef inline uint8_t* put_text(uint8_t* out, Step* step, Cell text, DateFormats* dates) noexcept:
     cdef uint8_t* value = out + step.nullable
     cdef const char* word
     cdef Day day
     cdef int64_t unix
     if step.kind == DATE:
-        return put_long(value, days_since_1970(day)) if read_day(text, &day) else NULL
+        return put_long(value, days_since_1970(day)) if read_date(text, dates, &day) else NULL
     if step.kind == DATETIME:
-        return put_long(value, unix * 1_000_000) if read_moment(text, &unix) else NULL
+        return put_long(value, unix * 1_000_000) if dates.count == 0 and read_moment(text, &unix) else NULL
     if step.kind in (BAND_LOW, BAND_HIGH):
         return put_band(out, step, text)
     if step.kind == BBMM and text.size == 1 and c'0' <= text.start[0] <= c'3':
@@ -159,6 +160,11 @@ cdef inline uint8_t* put_binary(uint8_t* out, Step* step, Cell cell, Reading* re
     cdef int64_t number = read_binary(cell, step.kind not in (UNSIGNED, BINARY_SECONDS))
     cdef uint8_t* value = out + step.nullable
     cdef double real
+    cdef int64_t limit = 100_000_000_000 if step.kind == BINARY_DATE else 10_000_000_000_000_000
+    if step.kind not in (INT, WHOLE_FLOAT) and not -limit < number < limit:  # a setting has widened it
+        return NULL
+    if step.kind == UNSIGNED and number < 0:
+        return NULL
     if step.kind in (HUNDREDTHS, TEN_THOUSANDTHS):
         return put_decimal(value, <int128>number * (100 if step.kind == HUNDREDTHS else 1))
     if step.kind == BINARY_SECONDS:

@@ -22,12 +22,14 @@ cdef inline uint8_t* put_digits(uint8_t* out, uint64_t value, int at_least) noex
     return out + size
 
 
-cdef inline uint8_t* put_contract_name(uint8_t* out, Cell* cells) noexcept:
+cdef inline uint8_t* put_contract_name(uint8_t* out, Cell* cells, DateFormats* dates) noexcept:
     """`cells` are the type, symbol, expiry, strike and option type."""
     cdef Cell kind = cells[0], symbol = cells[1], expiry = cells[2], option = cells[4]
     cdef Day day
     cdef int128 strike
-    if not (trim(&kind, True) and trim(&symbol, True) and trim(&expiry, False) and read_day(expiry, &day)):
+    if not (trim(&kind, True) and trim(&symbol, True) and trim(&expiry, False)):
+        return NULL
+    if not read_date(expiry, dates, &day):
         return NULL
     out = put_digits(put_bytes(out, symbol), day.day, 2)
     out = put_digits(put_bytes(out, Cell(<const uint8_t*>MONTHS + 3 * (day.month - 1), 3)), day.year % 100, 2)
@@ -44,15 +46,15 @@ cdef inline uint8_t* put_contract_name(uint8_t* out, Cell* cells) noexcept:
     return put_bytes(out, option)
 
 
-cdef inline uint8_t* put_name(uint8_t* out, Naming naming, Cell* cells, int64_t token) noexcept:
+cdef inline uint8_t* put_name(uint8_t* out, Naming naming, Cell* cells, int64_t token, DateFormats* dates) noexcept:
     """`cells` start at the first that the name needs. `token` is negative where there is none to use."""
     cdef Cell symbol = cells[0], series
     if naming in (CONTRACT, SPREAD):
-        out = put_contract_name(out, cells)
+        out = put_contract_name(out, cells, dates)
         if out == NULL or naming == CONTRACT:
             return out
         out[0] = c'/'
-        return put_contract_name(out + 1, cells + 5)
+        return put_contract_name(out + 1, cells + 5, dates)
     if not trim(&symbol, naming == SECURITY) or (symbol.size == 0 and token < 0):
         return NULL
     if symbol.size == 0:

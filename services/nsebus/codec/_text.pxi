@@ -9,6 +9,13 @@ cdef struct Day:
     int month
     int day
 
+cdef enum:
+    MAX_DATE_FORMATS = 4
+
+cdef struct DateFormats:  # those of the settings, as date_formats.py's templates
+    int count
+    Cell templates[MAX_DATE_FORMATS]
+
 cdef const char* MONTHS = b"JANFEBMARAPRMAYJUNJULAUGSEPOCTNOVDEC"
 cdef const char* MONTH_LENGTHS = b"\x1f\x1c\x1f\x1e\x1f\x1e\x1f\x1f\x1e\x1f\x1e\x1f"
 
@@ -112,7 +119,6 @@ cdef inline int read_month_name(const uint8_t* at) noexcept:
 cdef inline bint read_day(Cell text, Day* day) noexcept:
     """From trimmed text: DD-MON-YYYY, DD-MM-YYYY or YYYY-MM-DD."""
     cdef const uint8_t* at = text.start
-    cdef bint leap
     if text.size == 11 and at[2] == c'-' and at[6] == c'-':
         day[0] = Day(read_digits(at + 7, 4), read_month_name(at + 3), read_digits(at, 2))
     elif text.size == 10 and at[2] == c'-' and at[5] == c'-':
@@ -121,10 +127,55 @@ cdef inline bint read_day(Cell text, Day* day) noexcept:
         day[0] = Day(read_digits(at, 4), read_digits(at + 5, 2), read_digits(at + 8, 2))
     else:
         return False
+    return is_real(day)
+
+
+cdef inline bint is_real(Day* day) noexcept:
+    cdef bint leap
     if not (1900 <= day.year < 9999 and 1 <= day.month <= 12):
         return False
     leap = day.month == 2 and day.year % 4 == 0 and (day.year % 100 != 0 or day.year % 400 == 0)
     return 1 <= day.day <= MONTH_LENGTHS[day.month - 1] + leap
+
+
+cdef inline bint fits(Cell text, Cell template) noexcept:
+    """Whether the text is as long, and has the template's marks in their places."""
+    cdef int at
+    if text.size != template.size:
+        return False
+    for at in range(text.size):
+        if template.start[at] not in b"dmbYyHMS" and text.start[at] != template.start[at]:
+            return False
+    return True
+
+
+cdef inline bint read_by_template(Cell text, Cell template, Day* day) noexcept:
+    cdef int at = 0, width, number
+    cdef uint8_t part
+    while at < text.size:
+        part = template.start[at]
+        width = 4 if part == c'Y' else 3 if part == c'b' else 2 if part in b"dmyHMS" else 1
+        if width > 1:
+            number = read_month_name(text.start + at) if part == c'b' else read_digits(text.start + at, width)
+            if number < 0 or (part == c'H' and number > 23) or (part in b"MS" and number > 59):
+                return False
+            if part == c'd':
+                day.day = number
+            elif part in b"mb":
+                day.month = number
+            elif part in b"Yy":
+                day.year = number + 2000 * (part == c'y')
+        at += width
+    return is_real(day)
+
+
+cdef inline bint read_date(Cell text, DateFormats* dates, Day* day) noexcept:
+    """From trimmed text, by the first format that it fits, else as NSE writes it."""
+    cdef int index
+    for index in range(dates.count):
+        if fits(text, dates.templates[index]):
+            return read_by_template(text, dates.templates[index], day)
+    return read_day(text, day)
 
 
 cdef inline int64_t days_since_1970(Day day) noexcept:

@@ -9,6 +9,7 @@ class Program:
         topic: str,
         frame: bytes,
         widths: Sequence[int],
+        gaps: Sequence[int],
         steps: list[tuple[str, int, bool, int, bytes]],
         naming: str,
         name_cell: int,
@@ -30,6 +31,7 @@ class Transcoder:
         partitions: int,
         time_offset: int,
         keep_tests: bool,
+        date_templates: Sequence[bytes],
     ) -> None: ...
     def own(self, shards: Container[int]) -> None: ...
     def begin(self, trade_date: int, epoch_pivot: int, ts_recv: int, raw_offset: int) -> None: ...

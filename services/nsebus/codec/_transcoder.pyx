@@ -45,23 +45,26 @@ cdef class Program:
     cdef list kept_alive
     cdef Step steps[MAX_STEPS]
     cdef int widths[MAX_STEPS]
+    cdef int gaps[MAX_STEPS]  # bytes, or a row's cells, to pass over before each cell and after the last
     cdef int step_count, cell_count, fewest_cells, size, name_cell, token_cell, stamp_cell, last_cell, name_cells
     cdef Naming naming
 
     def __init__(
-        self, str topic, bytes frame, widths, list steps, naming, name_cell, token_cell, stamp_cell, fewest_cells
+        self, str topic, bytes frame, widths, gaps, list steps, naming, name_cell, token_cell, stamp_cell,
+        fewest_cells,
     ):
         self.topic, self.frame, self.kept_alive, self.file_cell = topic, frame, steps, b""
         self.last_cell = max([step[1] for step in steps], default=0)
         self.name_cells = 0 if token_cell < 0 else 1 if naming == "INDEX" else 2  # those that `give` fills
-        self.step_count, self.cell_count, self.size = len(steps), len(widths), sum(widths)
+        self.step_count, self.cell_count, self.size = len(steps), len(widths), sum(widths) + sum(gaps)
         self.naming, self.name_cell = <Naming><int>NAMINGS.index(naming), name_cell
         self.token_cell, self.stamp_cell, self.fewest_cells = token_cell, stamp_cell, fewest_cells
         longest_argument = max(len(step[4]) for step in [*steps, (0, 0, 0, 0, frame)])
-        if max(len(steps), len(widths) + 3) > MAX_STEPS or self.size > MAX_INPUT or longest_argument > MAX_ARGUMENT:
+        if max(len(steps), len(widths) + 3) > MAX_STEPS or sum(widths) > MAX_INPUT or longest_argument > MAX_ARGUMENT:
             raise ValueError(f"{topic} is too large for the transcoder")
         for at, width in enumerate(widths):
-            self.widths[at] = width
+            self.widths[at], self.gaps[at] = width, gaps[at]
+        self.gaps[self.cell_count] = gaps[self.cell_count]
         for at, (kind, cell, nullable, guard, argument) in enumerate(steps):
             self.steps[at] = Step(<Kind><int>KINDS.index(kind), cell, nullable, guard, cell_of(argument))
 
@@ -78,6 +81,7 @@ cdef class Transcoder:
     cdef public int64_t repeats
     cdef list outputs
     cdef bytes source
+    cdef tuple date_templates  # keeps alive what `reading` points to
     cdef int partitions
     cdef bint keep_tests
     cdef bint owned[256]
@@ -86,11 +90,17 @@ cdef class Transcoder:
     cdef bint late
     cdef Cell cells[MAX_STEPS]
 
-    def __init__(self, list outputs, bytes source, int partitions, int64_t time_offset, bint keep_tests):
+    def __init__(self, list outputs, bytes source, int partitions, int64_t time_offset, bint keep_tests, date_templates):
         if not 0 < partitions <= 256 or len(source) > MAX_SOURCE:
             raise ValueError("too many partitions, or too long a source name")
         self.outputs, self.source, self.partitions, self.keep_tests = outputs, source, partitions, keep_tests
         self.reading.time_offset = time_offset
+        self.date_templates = tuple(date_templates)
+        if len(self.date_templates) > MAX_DATE_FORMATS:
+            raise ValueError("too many date formats")
+        self.reading.dates.count = len(self.date_templates)
+        for at, template in enumerate(self.date_templates):
+            self.reading.dates.templates[at] = cell_of(template)
 
     def own(self, shards):
         for shard in range(self.partitions):
@@ -174,7 +184,7 @@ cdef class Transcoder:
         return start
 
     def run_lines(self, dict programs, uint8_t separator, bytes text not None, Py_ssize_t start, Py_ssize_t stop):
-        """Lines that start before `stop`: rows that open with a code, or with no separator, fixed columns."""
+        """Lines that start before `stop`: rows that open with a code, or with no separator, columns by length."""
         cdef const uint8_t* at
         cdef const uint8_t* end
         cdef Program program
@@ -185,7 +195,7 @@ cdef class Transcoder:
             if end == NULL:
                 break
             if end > at:
-                program = self.split(programs, separator, at, end) if separator else programs[0]
+                program = self.split(programs, separator, at, end) if separator else programs.get(end - at)
                 if program is None or (not separator and end - at != program.size):
                     break
                 if not separator:
@@ -198,18 +208,20 @@ cdef class Transcoder:
     cdef inline void cut(self, Program program, const uint8_t* data) noexcept:
         cdef int cell
         for cell in range(program.cell_count):
+            data += program.gaps[cell]
             self.cells[cell] = Cell(data, program.widths[cell])
             data += program.widths[cell]
 
     cdef inline void give(self, Program program, Cell name) noexcept:
-        """An index's name, or a master's ten bytes of symbol and two of series."""
-        cdef int size = name.size if program.naming == INDEX else min(name.size, 10)
+        """An index's name, or a security's symbol and series with a NUL between."""
+        cdef const uint8_t* nul = <const uint8_t*>memchr(name.start, 0, name.size)
+        cdef int size = name.size if nul == NULL else nul + 1 - name.start
         self.cells[program.cell_count] = Cell(name.start, size)
         self.cells[program.cell_count + 1] = Cell(name.start + size, name.size - size)
 
     cdef Program split(self, dict programs, uint8_t separator, const uint8_t* at, const uint8_t* end):
         cdef const uint8_t* first
-        cdef int count = 0, step
+        cdef int count = 0, step, gap
         cdef Program program = None
         if end - at > 2 and at[2] == separator:
             program = programs.get(at[0] << 8 | at[1])
@@ -219,15 +231,19 @@ cdef class Transcoder:
             at += 5
         if program is None:
             return None
+        gap = program.gaps[0]
         while at < end:
             first = at = at + 1
             while at < end and at[0] != separator:
                 if at[0] == c'"' or at[0] == 0:
                     return None
                 at += 1
-            if count < program.cell_count:
+            if gap:
+                gap -= 1
+            elif count < program.cell_count:
                 self.cells[count] = Cell(first, at - first)
                 count += 1
+                gap = program.gaps[count]
             elif not is_blank(Cell(first, at - first)):
                 return None
         if count < program.fewest_cells:
@@ -259,7 +275,7 @@ cdef class Transcoder:
         cdef uint8_t* out
         cdef int shard = 0, step
         if program.naming != NONE:
-            out = put_name(name, program.naming, naming, token)
+            out = put_name(name, program.naming, naming, token, &self.reading.dates)
             if out == NULL or (not self.keep_tests and is_test(naming[program.naming in (CONTRACT, SPREAD)])):
                 return False
             key = Cell(&name[0], out - name)

@@ -2,16 +2,17 @@
 
 import re
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 from nsebus.base.clock import SECOND, to_datetime
+from nsebus.base.date_formats import DateFormat, to_iso
 from nsebus.base.text import decode_text
 from nsebus.codec import numbers, times
 from nsebus.feeds.fields import NORMAL_MARKET
-from nsebus.feeds.layout import BBMM_WORDS, Field, Kind
+from nsebus.feeds.layout import BBMM_WORDS, DATE_KINDS, Field, Kind
 
 PAN_MASK = "**********"
 _BAND = re.compile(r"([0-9]+(?:\.[0-9]{0,4})?) *- *([0-9]+(?:\.[0-9]{0,4})?)")
@@ -23,6 +24,7 @@ class Reading(NamedTuple):
     epoch_pivot: int
     time_offset: int = 0
     keep_pan: bool = False
+    date_formats: Sequence[DateFormat] = ()
     sessions: Mapping[str, int] = {}
     """By market type, how often it has reopened."""
 
@@ -41,6 +43,8 @@ def read_cell(field: Field, cell: bytes, reading: Reading) -> Any:
         return _flag(text.upper(), field.letters)
     if field.kind is Kind.SESSION:
         return reading.sessions.get(text.upper() or NORMAL_MARKET, 0)
+    if reading.date_formats and field.kind in DATE_KINDS:
+        text = to_iso(text, reading.date_formats) or text
     value = _TEXT[field.kind](text, reading) if text else None
     if value is None and field.required:
         raise ValueError("is blank")
@@ -68,6 +72,21 @@ def _signed(cell: bytes) -> int:
     return int.from_bytes(cell, "little", signed=True)
 
 
+def _unsigned(cell: bytes) -> int:
+    return _within(int.from_bytes(cell, "little"), 1 << 63)
+
+
+def _price(units: int) -> Decimal:
+    return numbers.to_decimal(_within(units, 10**numbers.PRICE_DIGITS))
+
+
+def _within(number: int, limit: int) -> int:
+    """Only a field that a setting has widened can be too large."""
+    if abs(number) >= limit:
+        raise ValueError("is too large")
+    return number
+
+
 def _float(cell: bytes) -> float:
     if len(cell) == 8:
         return float(struct.unpack("<d", cell)[0])
@@ -89,7 +108,7 @@ def _whole_float(cell: bytes) -> int:
 
 def _binary_date(cell: bytes) -> date | None:
     seconds = _signed(cell)
-    return date(1980, 1, 1) + timedelta(seconds=seconds) if seconds > 0 else None
+    return date(1980, 1, 1) + timedelta(seconds=_within(seconds, times.MAX_SECONDS)) if seconds > 0 else None
 
 
 _TEXT: dict[Kind, Callable[[str, Reading], Any]] = {
@@ -109,9 +128,9 @@ _TEXT: dict[Kind, Callable[[str, Reading], Any]] = {
 }
 _BINARY: dict[Kind, Callable[[bytes, Reading], Any]] = {
     Kind.INT: lambda cell, _: _signed(cell),
-    Kind.UNSIGNED: lambda cell, _: int.from_bytes(cell, "little"),
-    Kind.HUNDREDTHS: lambda cell, _: numbers.to_decimal(_signed(cell) * 100),
-    Kind.TEN_THOUSANDTHS: lambda cell, _: numbers.to_decimal(_signed(cell)),
+    Kind.UNSIGNED: lambda cell, _: _unsigned(cell),
+    Kind.HUNDREDTHS: lambda cell, _: _price(_signed(cell) * 100),
+    Kind.TEN_THOUSANDTHS: lambda cell, _: _price(_signed(cell)),
     Kind.FLOAT: lambda cell, _: _float(cell),
     Kind.WHOLE_FLOAT: lambda cell, _: _whole_float(cell),
     Kind.BINARY_SECONDS: lambda cell, reading: _moment(int.from_bytes(cell, "little"), reading),

@@ -30,10 +30,11 @@ def encode_cells(layout: Layout, record: Mapping[str, Any]) -> list[bytes]:
 def encode(layout: Layout, record: Mapping[str, Any]) -> bytes:
     """The data part of an FO or Corporate message, or a line of the bhavcopy."""
     cells = encode_cells(layout, record)
-    if layout is fo.BROADCAST:
+    text = b""
+    if layout.topic == fo.BROADCAST.topic:
         text = (record.get("text") or "").encode()
-        return cells[0] + b"%03d" % len(text) + text
-    return b"".join(cells)
+        cells[layout.cell("text_length")] = b"%0*d" % (layout.cells["text_length"].width, len(text))
+    return b"".join(b" " * gap + cell for gap, cell in zip(layout.gaps, (*cells, text), strict=True))
 
 
 def encode_snapshot(transcode: int, layout: Layout, record: Mapping[str, Any]) -> bytes:
@@ -51,7 +52,7 @@ def encode_cell(field: Field, value: Any, padding: bytes = b" ") -> bytes:
     if binary := _BINARY.get(field.kind):
         return bytes(field.width) if value is None else binary(value, field.width)
     if field.kind is Kind.FLAG:
-        return field.letters[not value].encode()
+        return field.letters[not value].encode().ljust(field.width)
     spell = _TEXT.get(field.kind)
     text = b"" if value is None else (spell(value, field.width) if spell else str(value)).encode()
     if len(text) > field.width:

@@ -7,14 +7,16 @@ from typing import Any
 
 from nsebus.base.errors import DataError, Reason
 from nsebus.codec.cells import Reading, read_cell, text_of
-from nsebus.feeds.layout import Layout, Nest, Origin, Slot
+from nsebus.feeds.layout import DATE_KINDS, Layout, Nest, Origin, Slot
 
 Record = dict[str, Any]
 
 
 @cache
 def _cutter(layout: Layout) -> struct.Struct:
-    return struct.Struct("".join(f"{width}s" for width in layout.widths))
+    return struct.Struct(
+        "".join(f"{gap}x{width}s" for gap, width in zip(layout.gaps, layout.widths, strict=False))
+    )
 
 
 def cut(layout: Layout, data: bytes) -> tuple[bytes, ...]:
@@ -43,9 +45,9 @@ def _read_slot(slot: Slot, cells: Sequence[bytes], reading: Reading) -> Any:
     try:
         return read_cell(field, cells[slot.cell], reading)
     except ValueError as error:
-        raise DataError(
-            Reason.BAD_FIELD, f"{field.name} {text_of(cells[slot.cell])[:60]!r} {error}"
-        ) from None
+        remedy = "; a new format goes in the source's date_formats" if field.kind in DATE_KINDS else ""
+        text = text_of(cells[slot.cell])[:60]
+        raise DataError(Reason.BAD_FIELD, f"{field.name} {text!r} {error}{remedy}") from None
 
 
 def _matches(cell: bytes, start: bytes) -> bool:

@@ -32,6 +32,7 @@ def compile_layout(layout: Layout, topic: str, schema_id: int, fewest_cells: int
         topic,
         frame(schema_id),
         layout.widths,
+        layout.gaps,
         _table(layout),
         layout.naming.name,
         name_cell=layout.cell(_FIRST_NAME_CELL[layout.naming]) if layout.naming is not Naming.NONE else 0,

@@ -117,8 +117,22 @@ class Stream:
     following: dict[str, int] = field(default_factory=dict)
     """The run that each origin is in: a second receiver reaches a restart later than the first."""
     gaps: int = 0
+    maybe_ignored: int = 0
+    """The numbers after the highest, up to this one, came on ignored messages that may be of this stream."""
+
+    def note_ignored(self, number: int) -> None:
+        """For an ignored message of no known stream. It counts here only if the next message follows it."""
+        if number == max(self.runs[-1].high, self.maybe_ignored) + 1:
+            self.maybe_ignored = number
 
     def admit(self, arrival: Arrival) -> Verdict:
+        newest = self.runs[-1]
+        if self.maybe_ignored and arrival.number > newest.high:
+            for number in (
+                range(newest.high + 1, arrival.number) if arrival.number == self.maybe_ignored + 1 else ()
+            ):
+                newest.admit(Arrival(number))
+            self.maybe_ignored = 0
         index = self.following[arrival.origin] = self._run_of(arrival)
         verdict = self.runs[index].admit(arrival)
         self.gaps += verdict.opened is not None

@@ -3,16 +3,19 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
+from nsebus.base.date_formats import DateFormat, to_iso
 from nsebus.base.errors import DataError, Reason
+from nsebus.base.settings.layouts import last_field
+from nsebus.base.settings.messages import MessageType
 from nsebus.feeds import stockwise
 from nsebus.feeds.layout import Field, Kind, Layout
 
 _SAMPLE = 1 << 18
 _PADDING = " \t\u00a0\ufeff"
-_CODES = "|".join(f"{code}|{int.from_bytes(code.encode())}" for code in stockwise.MESSAGES)
-_ROW_START = re.compile(rf'^[ \ufeff]*"? *(?:{_CODES})(?:\.0)? *"? *([,;\t|])', re.MULTILINE | re.IGNORECASE)
 _HALF_WIDTH = {0x3000: 0x20} | {0xFEE0 + point: point for point in range(0x21, 0x7F)}
 _CODE_TEXT = re.compile(r"[A-Za-z0-9&-]*")
 _SHORT_CODE = 2
@@ -36,18 +39,26 @@ class Dialect(NamedTuple):
     """For dates with slashes; None if none of them shows it."""
     first_row: int
     """Where, in UTF-8, the first row with a known code starts; 0 if there is none."""
+    date_formats: Sequence[DateFormat] = ()
+    """The source's own. A date that fits one is left as it is."""
 
 
-def has_rows(text: str) -> bool:
-    return _ROW_START.search(text) is not None
+def _row_start(codes: Iterable[str]) -> re.Pattern[str]:
+    either = "|".join(f"{code}|{int.from_bytes(code.encode())}" for code in codes)
+    return re.compile(rf'^[ \ufeff]*"? *(?:{either})(?:\.0)? *"? *([,;\t|])', re.MULTILINE | re.IGNORECASE)
 
 
-def dialect_of(text: str) -> Dialect:
-    first = _ROW_START.search(text)
+def has_rows(text: str, codes: Iterable[str] = stockwise.MESSAGES) -> bool:
+    return _row_start(codes).search(text) is not None
+
+
+def dialect_of(text: str, codes: Iterable[str]) -> Dialect:
+    row_start = _row_start(codes)
+    first = row_start.search(text)
     if first is None:
         return Dialect(",", None, None, 0)
     sample = text[first.start() : first.start() + _SAMPLE]
-    separator = Counter(_ROW_START.findall(sample[:4096]) or first[1]).most_common(1)[0][0]
+    separator = Counter(row_start.findall(sample[:4096]) or first[1]).most_common(1)[0][0]
     edge = '"' if separator == "," else f'["{separator}]'
     commas = re.search(rf"{edge} *-?[0-9][0-9. \u00a0\u202f]*,[0-9]{{1,2}} *{edge}", sample)
     points = re.search(rf'["{separator}] *-?[0-9]+\.[0-9]{{1,2}} *["{separator}]', sample)
@@ -97,50 +108,54 @@ def is_title(cells: list[str]) -> bool:
     return len(code_of(cells[0])) != 2 and numbers < 2
 
 
-def without_cut_quote(text: str, separator: str) -> str:
+def without_cut_quote(text: str, separator: str, types: Mapping[str, MessageType]) -> str:
     """A last quote that is cut in its turnover would pass for one from before September 2024."""
     before, line_end, last = text.rpartition("\n")
     start, cells = last.partition(separator)[0], last.count(separator)
-    code = code_of(start)
-    if code not in stockwise.BEFORE_SEPTEMBER_2024 or cells != fewest_cells(code):
+    kind = types.get(code_of(start))
+    if not kind or kind.specified_as not in stockwise.BEFORE_SEPTEMBER_2024 or cells != fewest_cells(kind):
         return text
     other = re.search(f"^{re.escape(start)}.*", before, re.MULTILINE)
     return before + line_end if other and other[0].count(separator) > cells else text
 
 
-def fewest_cells(code: str) -> int:
-    return len(stockwise.BEFORE_SEPTEMBER_2024.get(code, stockwise.MESSAGES[code]).widths)
+def layout_of(kind: MessageType) -> Layout:
+    """A row has one layout, since it has no length that would tell versions apart."""
+    return kind.layout_for(0)
+
+
+def fewest_cells(kind: MessageType) -> int:
+    """Of the layout's own cells. Once a setting has moved any, a short row is no older version."""
+    layout = layout_of(kind)
+    oldest = None if any(layout.gaps[:-1]) else stockwise.BEFORE_SEPTEMBER_2024.get(kind.specified_as)
+    return len((oldest or layout).widths)
 
 
 def fit_row(
-    code: str, cells: list[str], dialect: Dialect, *, decode_longer: bool, setting: str
+    code: str, kind: MessageType, cells: list[str], dialect: Dialect, *, decode_longer: bool, source: str
 ) -> list[bytes]:
     """The cells after the code, one for each of the layout's, in NSE's spelling."""
-    layout = stockwise.MESSAGES[code]
-    size = len(layout.widths)
-    if len(cells) < fewest_cells(code):
+    layout = layout_of(kind)
+    *columns, size = (at + gaps for at, gaps in enumerate(accumulate(layout.gaps)))
+    if len(cells) <= columns[fewest_cells(kind) - 1]:
         raise DataError(Reason.TRUNCATED, f"a {code} row has {len(cells)} cells after its code, not {size}")
     used = max((at + 1 for at, cell in enumerate(cells) if bare(cell)), default=0)
     if used > size and "description" in layout.cells:
-        cells = _rejoin_description(layout, cells[:used])
+        # What split it was NSE's unquoted comma: a spreadsheet quotes a cell that holds its own separator.
+        start = columns[layout.cell("description")]
+        stop = start + used - size + 1
+        cells = [*cells[:start], ",".join(cells[start:stop]), *cells[stop:]]
     elif used > size and not decode_longer:
         raise DataError(
             Reason.TOO_LONG,
             f"a {code} row has {used} cells after its code, not {size}; if NSE has added some at the end, "
-            f"{setting} decodes the rest",
+            f"set skip_after = {{ {last_field(layout)} = {layout.gaps[-1] + used - size} }} under "
+            f"[sources.{source}.messages.{code}]; if they are elsewhere, name the field before them instead. "
+            f"Or sources.{source}.decode_longer = true decodes the known start of every row",
         )
-    padded = [*cells, ""][:size]
-    return [
-        _respell(f, bare(cell), dialect).encode()
-        for f, cell in zip(layout.cells.values(), padded, strict=True)
-    ]
-
-
-def _rejoin_description(layout: Layout, cells: list[str]) -> list[str]:
-    """What split it was NSE's unquoted comma: a spreadsheet quotes a cell that holds its own separator."""
-    start = layout.cell("description")
-    stop = start + len(cells) - len(layout.widths) + 1
-    return [*cells[:start], ",".join(cells[start:stop]), *cells[stop:]]
+    padded = [*cells, ""]
+    fields = layout.cells.values()
+    return [_respell(f, bare(padded[at]), dialect).encode() for f, at in zip(fields, columns, strict=True)]
 
 
 def _respell(field: Field, text: str, dialect: Dialect) -> str:
@@ -157,6 +172,8 @@ def _respell(field: Field, text: str, dialect: Dialect) -> str:
             field, _SPACED_GROUPS.sub("", text).replace("\u2212", "-"), dialect.decimal_mark
         )
     if field.kind in (Kind.DATE, Kind.DATETIME) and (found := _SLASH_DATE.match(text)):
+        if to_iso(text, dialect.date_formats):
+            return text
         left, right, year = found[1], found[2], found[3] if len(found[3]) == 4 else f"20{found[3]}"
         if dialect.day_first is None:
             return f"{left}/{right}/{year}{text[found.end() :]}"

@@ -1,15 +1,13 @@
 """Steps through a Snapshot file, and learns what only the whole file can tell."""
 
-import struct
 from collections.abc import Iterator, Mapping
 from itertools import islice
 
 from nsebus.feeds.layout import Layout
-from nsebus.feeds.snapshot import HEADER, SECURITIES
+from nsebus.feeds.snapshot import HEADER, INTERVAL, SECURITY
 
 Layouts = Mapping[tuple[int, int], Layout]
 
-_INTERVAL = struct.Struct("<4i")
 _DECISIVE_MAJORITY = 32
 
 
@@ -42,20 +40,22 @@ def is_open_first(data: bytes, layouts: Layouts) -> bool:
     """Whether interval prices run open, high, low, close. A moving price fits only one of the two orders."""
     places = {
         key: (
-            layout.span("interval_high").start,
-            layout.span("interval_quantity") if is_quote else slice(0, 8),
+            [layout.span(name) for name in INTERVAL],
+            layout.span("interval_quantity")
+            if "interval_quantity" in layout.cells
+            else slice(0, HEADER.size),
         )
         for key, layout in layouts.items()
         if "interval_high" in layout.cells
-        for is_quote in ["interval_quantity" in layout.cells]
     }
     lead = 0
     for start, transcode, length in walk(data):
         if place := places.get((transcode, length)):
             prices, sign_of_life = place
-            if not any(data[start : start + length][sign_of_life]):
+            record = data[start : start + length]
+            if not any(record[sign_of_life]):
                 continue
-            first, second, third, close = _INTERVAL.unpack_from(data, start + prices)
+            first, second, third, close = [int.from_bytes(record[at], "little", signed=True) for at in prices]
             lead += _is_bar(first, second, third, close) - _is_bar(third, first, second, close)
             if abs(lead) >= _DECISIVE_MAJORITY:
                 break
@@ -67,17 +67,18 @@ def _is_bar(open_: int, high: int, low: int, close: int) -> bool:
 
 
 def names_by_token(master: bytes, layouts: Layouts) -> dict[int, bytes]:
-    """Each token's ten bytes of symbol and two of series."""
+    """Each token's symbol and series, with a NUL between."""
     places = {
-        length: (layout.span("token"), layout.span("series").stop)
-        for (transcode, length), layout in layouts.items()
-        if transcode == SECURITIES
+        key: (layout.span("token"), layout.span("symbol"), layout.span("series"))
+        for key, layout in layouts.items()
+        if layout.topic == SECURITY.topic
     }
-    longest = max(places)
+    longest = dict(sorted(places))
     names = {}
     for start, transcode, length in walk(master):
-        if transcode == SECURITIES and (place := places.get(min(length, longest))):
-            token, end = place
-            number = int.from_bytes(master[start + token.start : start + token.stop], "little")
-            names[number] = master[start + token.stop : start + end]
+        if place := places.get((transcode, min(length, longest.get(transcode, 0)))):
+            token, symbol, series = place
+            record = master[start : start + length]
+            name = record[symbol].partition(b"\0")[0].rstrip(b" ") + b"\0" + record[series]
+            names[int.from_bytes(record[token], "little")] = name
     return names

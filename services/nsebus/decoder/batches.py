@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Source
+from nsebus.codec.advice import length_remedy
 from nsebus.codec.cells import read_cell, text_of
 from nsebus.codec.frames import BATCH_HEADER_SIZE, OVERHEAD, Message, framing_of
 from nsebus.codec.plain import cut
@@ -18,20 +19,22 @@ from nsebus.feeds.layout import Layout, Naming
 
 
 class BatchDecoder:
+    """Checks, numbers and publishes each message in one source's batches."""
+
     def __init__(self, name: str, source: Source, outlet: Outlet, *, compiled: bool) -> None:
         self._source, self._outlet = source, outlet
         self._framing = framing_of(source.feed)
         self._recognise = Recogniser(name, source)
         spec = source.spec
         self._digests = spec.batches.remembered
-        self._unchecked = spec.batches.unchecked_codes
+        self._market_stream = spec.batches.streams[0] if spec.market else ""
         # The transcoder follows one big-endian stream, and only a market's feed is busy enough to need it.
-        self._market_stream = spec.batches.streams[0] if spec.market else None
+        compiled = compiled and spec.market is not None and spec.batches.byte_order == "big"
         self._programs = {
             _key(spec.batches.code(label), layout): outlet.compile(label, layout)
-            for label, specified in spec.messages.items()
-            for layout in (specified, *spec.other_versions.get(label, ()))
-            if compiled and spec.market and layout.naming is not Naming.NONE
+            for label, kind in source.message_types.items()
+            for layout in kind.layouts.values()
+            if compiled and not kind.is_ignored and layout.naming is not Naming.NONE
         }
 
     def decode(self, day: Day, origin: str, data: bytes) -> None:
@@ -52,7 +55,7 @@ class BatchDecoder:
     def _decode_payload(self, day: Day, origin: str, payload: bytes) -> None:
         start = 0
         while start < len(payload):
-            if self._programs and (stream := day.streams.get(self._market_stream or "")):
+            if self._programs and (stream := day.streams.get(self._market_stream)):
                 run = stream.newest_run_of(origin)
                 if run and run.high >= self._digests:
                     self._outlet.mark_sessions(day.sessions.through((len(stream.runs) - 1, run.high)))
@@ -88,12 +91,12 @@ class BatchDecoder:
         if layout is None:
             raise known.unknown or AssertionError
         size = _full_size(layout, data)
-        is_padded = layout is fo.BROADCAST and not text_of(data[size:])
+        is_padded = layout.topic == fo.BROADCAST.topic and not text_of(data[size:])
         if len(data) > size and not is_padded and not self._source.decode_longer:
             raise DataError(
                 Reason.TOO_LONG,
-                f"{known.label} has {len(data)} bytes of data, not {size}, so it may be a newer version; "
-                f"{self._outlet.decode_longer_setting} decodes its known start",
+                f"{self._wrong_length(known.label, layout, data)}. "
+                f"Or {self._outlet.decode_longer_setting} decodes the known start of every message",
             )
         program = self._programs.get(_key(message.code, layout))
         if not (program and self._outlet.transcoder.one(program, data)):
@@ -104,7 +107,7 @@ class BatchDecoder:
         if not message.is_terminated:
             raise DataError(Reason.TRUNCATED, f"{known.label} does not end where its length says")
         # A message that is not known may be one of those that carry no checksum.
-        is_unchecked = message.code in self._unchecked or (known.unknown and message.lacks_checksum)
+        is_unchecked = known.is_unchecked or (known.unknown and message.lacks_checksum)
         if not (is_unchecked or known.is_ignored or message.checksum_holds):
             if self._source.checksum == "reject":
                 raise DataError(
@@ -112,10 +115,14 @@ class BatchDecoder:
                     f'{known.label} fails its checksum; if all do, set checksum = "warn" for the source',
                 )
             self._outlet.count("checksum warning")
-        if known.layout and len(message.data) < (size := _full_size(known.layout, message.data)):
-            raise DataError(
-                Reason.TRUNCATED, f"{known.label} has {len(message.data)} bytes of data, not {size}"
-            )
+        if known.layout and len(message.data) < _full_size(known.layout, message.data):
+            raise DataError(Reason.TRUNCATED, self._wrong_length(known.label, known.layout, message.data))
+
+    def _wrong_length(self, label: str, layout: Layout, data: bytes) -> str:
+        size = _full_size(layout, data)
+        text_size = size - layout.size  # a broadcast's text is no part of its layout
+        remedy = length_remedy(self._outlet.name, self._source, label, len(data) - text_size)
+        return f"{label} has {len(data)} bytes of data, not {size}; {remedy}"
 
     def _admit(self, day: Day, origin: str, message: Message, known: Recognised) -> bool:
         """False for a repeat."""
@@ -124,6 +131,8 @@ class BatchDecoder:
             repeat, day.ended = day.ended, True
             return not repeat
         if known.stream is None:
+            for name in self._source.spec.streams if known.is_ignored else ():
+                day.stream(name).note_ignored(message.sequence)
             return True
         stream = day.stream(known.stream)
         if message.sequence == 0:  # NSE counts from 1, so this one stands outside the numbering
@@ -168,15 +177,15 @@ def _key(code: int, layout: Layout) -> int:
 
 
 def _full_size(layout: Layout, data: bytes) -> int:
-    if layout is not fo.BROADCAST:
+    if layout.topic != fo.BROADCAST.topic:
         return layout.size
     announced = data[layout.span("text_length")].strip(b" \0")
     return layout.size + int(announced) if announced.isdigit() else max(layout.size, len(data))
 
 
 def _given(day: Day, layout: Layout, data: bytes) -> list[bytes]:
-    if layout is fo.BROADCAST:
+    if layout.topic == fo.BROADCAST.topic:
         return [data[layout.size :]]
-    if layout is fo.MESSAGE_COUNT:
-        return [b"%d" % day.received.pop(int.from_bytes(data[layout.span("code")]), 0)]
+    if layout.topic == fo.MESSAGE_COUNT.topic:
+        return [b"%d" % day.received.pop(int.from_bytes(data[layout.span("code")].strip(b" \0")), 0)]
     return []

@@ -6,10 +6,9 @@ from nsebus.base.clock import DAY
 from nsebus.base.settings import Settings
 from nsebus.bus.raw import Receipt
 from nsebus.codec.gzip_files import gunzip
-from nsebus.codec.snapshot_records import names_by_token
+from nsebus.codec.snapshot_records import Layouts, names_by_token
 from nsebus.decoder.files import File, Recall
 from nsebus.decoder.state import SourceState, StoredFile
-from nsebus.feeds import snapshot
 
 _MASTERS_KEPT = 32
 
@@ -33,7 +32,7 @@ class Masters:
             newest = max(masters)
             del masters[next(day for day in masters if day != newest)]
 
-    def names_for(self, receipt: Receipt) -> dict[int, bytes]:
+    def names_for(self, receipt: Receipt, layouts: Layouts) -> dict[int, bytes]:
         """From that date's master, else the newest earlier one."""
         # Its age decides, not whether Kafka still has it: every worker must make the same choice.
         usable = [
@@ -46,6 +45,6 @@ class Masters:
             self._names = {}  # frees the old table before the new one is built
             if master:
                 content = gunzip(b"".join(self._recall(master.offsets)), self._limit)
-                self._names = names_by_token(content, snapshot.records("C"))
+                self._names = names_by_token(content, layouts)
             self._loaded = master
         return self._names

@@ -6,6 +6,7 @@ from datetime import date
 from typing import Any
 
 from nsebus.base.clock import to_days
+from nsebus.base.date_formats import DateFormat
 from nsebus.base.errors import DataError
 from nsebus.base.settings import Settings, Source
 from nsebus.bus.catalogue import key_field
@@ -30,17 +31,20 @@ _DEAD_LETTER_BYTES = 64 << 10
 
 class Outlet:
     def __init__(self, settings: Settings, name: str, source: Source, schemas: Schemas) -> None:
+        self.name = name
         self.outputs: list[Output] = []
+        date_formats = [DateFormat(text) for text in source.date_formats]
         self.transcoder = Transcoder(
             self.outputs,
             name.encode(),
             settings.partitions,
             source.time_offset_seconds,
             source.keep_test_symbols,
+            [each.template.encode() for each in date_formats],
         )
         self.decode_longer_setting = f"sources.{name}.decode_longer = true"
-        self.reading = Reading(0, source.time_offset_seconds, source.keep_pan)
-        self._settings, self._name, self._source, self._schemas = settings, name, source, schemas
+        self.reading = Reading(0, source.time_offset_seconds, source.keep_pan, date_formats)
+        self._settings, self._source, self._schemas = settings, source, schemas
         self._programs: list[tuple[str, Program]] = []
         self._tally: Tally = Counter()
         self._trade_date, self._days = date.min, 0
@@ -50,7 +54,7 @@ class Outlet:
 
     def scratch(self) -> "Outlet":
         """A twin that owns every shard, for a trial whose outputs go nowhere."""
-        return Outlet(self._settings, self._name, self._source, self._schemas)
+        return Outlet(self._settings, self.name, self._source, self._schemas)
 
     def own(self, shards: Set[int]) -> None:
         self._shards = shards
@@ -105,7 +109,7 @@ class Outlet:
                 "explanation": str(error),
                 "data": data[:_DEAD_LETTER_BYTES],
             }
-            self._append(DEAD_LETTER.name, self._common() | letter | place, self._name, 0)
+            self._append(DEAD_LETTER.name, self._common() | letter | place, self.name, 0)
             self._tally["dead letter", error.reason] += 1
 
     def report_gaps(self, stream: str, verdict: Verdict) -> None:
@@ -118,7 +122,7 @@ class Outlet:
                     "last": span[1],
                     "state": state,
                 }
-                self._append(GAP.name, self._common() | gap, self._name, 0)
+                self._append(GAP.name, self._common() | gap, self.name, 0)
                 self._tally["gap", state] += 1
 
     def count(self, outcome: str, detail: str = "") -> None:
@@ -137,7 +141,7 @@ class Outlet:
 
     def _common(self) -> dict[str, Any]:
         return {
-            "source": self._name,
+            "source": self.name,
             "trade_date": self._trade_date,
             "ts_recv": self._ts_recv,
             "raw_offset": self._raw_offset,

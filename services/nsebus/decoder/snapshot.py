@@ -8,6 +8,7 @@ from nsebus.base.settings import Source
 from nsebus.base.text import decode_document
 from nsebus.bus.raw import Receipt
 from nsebus.codec import snapshot_records, spans
+from nsebus.codec.advice import code_remedy, length_remedy
 from nsebus.codec.gzip_files import GZIP_MAGIC
 from nsebus.codec.plain import cut
 from nsebus.codec.programs import Program
@@ -22,15 +23,7 @@ from nsebus.feeds.files import BHAVCOPY, MASTER, FileName
 from nsebus.feeds.indices import INDEX_NAMES, INDIA_VIX
 from nsebus.feeds.layout import Layout, Naming, Origin
 
-# India VIX has a scale of its own; None makes the transcoder leave it to the plain path.
-_INDICES = {token: None if token == INDIA_VIX else name.encode() for token, name in INDEX_NAMES.items()}
 _vix_layout = cache(snapshot.in_ten_thousandths)
-
-
-@cache
-def _layouts(kind: str, open_first: bool) -> snapshot_records.Layouts:
-    specified = snapshot.records(auction_market="G" if kind == "ca2" else "C")
-    return {key: snapshot.open_first(layout) if open_first else layout for key, layout in specified.items()}
 
 
 class SnapshotDecoder:
@@ -38,7 +31,24 @@ class SnapshotDecoder:
         self._source, self._outlet, self._masters, self._compiled = source, outlet, masters, compiled
         self._programs: dict[tuple[str, bool], dict[int, Program]] = {}
         self._file_cells: dict[str, bytes] = {}
-        self._bhavcopy = {0: outlet.compile(BHAVCOPY, snapshot.EOD)} if compiled else {}
+        self._layouts = cache(self._record_layouts)
+        self._eod = source.message_types[BHAVCOPY]
+        self._bhavcopy = {
+            size: outlet.compile(BHAVCOPY, layout)
+            for size, layout in self._eod.layouts.items()
+            if compiled and not self._eod.is_ignored
+        }
+        self._index_names = {
+            token: name.encode() for token, name in (INDEX_NAMES | source.index_names).items()
+        }
+        # India VIX has a scale of its own; None makes the transcoder leave it to the plain path.
+        self._indices: dict[int, bytes | None] = {**self._index_names, INDIA_VIX: None}
+
+    def _record_layouts(self, kind: str, open_first: bool) -> snapshot_records.Layouts:
+        types = self._source.message_types
+        versions = {label: each.layouts.values() for label, each in types.items() if not each.is_ignored}
+        layouts = snapshot.records("G" if kind == "ca2" else "C", versions)
+        return {key: snapshot.open_first(layout) if open_first else layout for key, layout in layouts.items()}
 
     def decode(self, day: Day, receipt: Receipt, name: FileName, file: File, data: bytes) -> Iterator[None]:
         outlet = self._outlet
@@ -60,8 +70,8 @@ class SnapshotDecoder:
         if start or not file.content.startswith(GZIP_MAGIC):  # a whole gzip stream cannot grow
             remember_published(day, file.name, memoryview(data)[:end])
         if name.kind != MASTER:
-            start = max(start, _after_cut_copies(day, name, data, is_whole=end == len(data)))
-        names = {} if name.kind == MASTER else self._masters.names_for(receipt)
+            start = max(start, self._after_cut_copies(day, name, data, is_whole=end == len(data)))
+        names = {} if name.kind == MASTER else self._masters.names_for(receipt, self._layouts(MASTER, False))
         is_whole_master = name.kind == MASTER and end == len(data)
         self._describe_file(
             interval=self._source.stated_file_interval or receipt.file_interval,
@@ -116,20 +126,25 @@ class SnapshotDecoder:
     def _decode_records(
         self, kind: str, file_name: str, data: bytes, start: int, end: int, names: dict[int, bytes]
     ) -> Iterator[None]:
-        open_first = kind != MASTER and snapshot_records.is_open_first(data, _layouts(kind, False))
+        open_first = kind != MASTER and snapshot_records.is_open_first(data, self._layouts(kind, False))
         programs = self._programs_for(kind, open_first)
-        for (transcode, length), layout in _layouts(kind, open_first).items() if programs else ():
+        for (transcode, length), layout in self._layouts(kind, open_first).items() if programs else ():
             programs[transcode << 16 | length].give_file_cell(self._file_cells.get(layout.topic, b""))
         while start < end:
             stop = min(start + SLICE_BYTES, end)
             while (
-                start := self._outlet.transcoder.run_records(programs, names, _INDICES, data, start, stop)
+                start := self._outlet.transcoder.run_records(
+                    programs, names, self._indices, data, start, stop
+                )
             ) < stop:
                 transcode, _, length = snapshot.HEADER.unpack_from(data, start)
                 record = data[start : start + length]
                 try:
-                    layout = self._layout_of(_layouts(kind, open_first), transcode, length)
-                    self._decode_record(kind, layout, record, names)
+                    if self._is_ignored(transcode):
+                        self._outlet.count("set aside", "ignored")
+                    else:
+                        layout = self._layout_of(self._layouts(kind, open_first), transcode, length)
+                        self._decode_record(kind, layout, record, names)
                 except DataError as error:
                     self._outlet.dead_letter(error, record, file=file_name)
                 start += length
@@ -139,56 +154,64 @@ class SnapshotDecoder:
         if self._compiled and (kind, open_first) not in self._programs:
             self._programs[kind, open_first] = {
                 transcode << 16 | length: self._outlet.compile(kind, layout)
-                for (transcode, length), layout in _layouts(kind, open_first).items()
+                for (transcode, length), layout in self._layouts(kind, open_first).items()
             }
         return self._programs.get((kind, open_first), {})
+
+    def _is_ignored(self, transcode: int) -> bool:
+        kind = self._source.message_types.get(str(transcode))
+        return kind is not None and kind.is_ignored
 
     def _layout_of(self, layouts: snapshot_records.Layouts, transcode: int, length: int) -> Layout:
         lengths = sorted(size for code, size in layouts if code == transcode)
         if not lengths:
-            raise DataError(Reason.UNKNOWN_CODE, f"no layout is known for transcode {transcode}")
+            remedy = code_remedy(self._outlet.name, self._source, str(transcode), length)
+            raise DataError(Reason.UNKNOWN_CODE, f"no layout is known for transcode {transcode}; {remedy}")
         if length in lengths or (length > lengths[-1] and self._source.decode_longer):
             return layouts[transcode, min(length, lengths[-1])]
         found = f"a record of transcode {transcode} has {length} bytes, not one of {lengths}"
-        if length > lengths[-1]:
-            raise DataError(
-                Reason.TOO_LONG, f"{found}; {self._outlet.decode_longer_setting} decodes its start"
+        raise self._wrong_length(found, str(transcode), length, is_longer=length > lengths[-1])
+
+    def _wrong_length(self, found: str, label: str, length: int, *, is_longer: bool) -> DataError:
+        explanation = f"{found}; {length_remedy(self._outlet.name, self._source, label, length)}"
+        if is_longer:
+            return DataError(
+                Reason.TOO_LONG, f"{explanation}. Or {self._outlet.decode_longer_setting} decodes its start"
             )
-        raise DataError(Reason.TRUNCATED, found)
+        return DataError(Reason.TRUNCATED, explanation)
 
     def _decode_record(self, kind: str, layout: Layout, record: bytes, names: dict[int, bytes]) -> None:
         token = int.from_bytes(record[layout.span("token")], "little")
         if layout.naming is Naming.INDEX:
-            given = [INDEX_NAMES.get(token, "").encode()]
+            given = [self._index_names.get(token, b"")]
             layout = _vix_layout(layout) if token == INDIA_VIX else layout
         else:
-            name = names.get(token, b"")
-            given = [name[:10], name[10:]] if layout.cells["symbol"].origin is Origin.GIVEN else []
+            symbol, _, series = names.get(token, b"").partition(b"\0")
+            given = [symbol, series] if layout.cells["symbol"].origin is Origin.GIVEN else []
         given.append(self._file_cells.get(layout.topic, b""))
         self._outlet.publish(kind, layout, [*cut(layout, record), *given])
 
     def _decode_line(self, line: str, _start: int) -> None:
-        columns, size = line.rstrip().encode("cp1252", "replace"), snapshot.EOD.size
+        columns = line.rstrip().encode("cp1252", "replace")
         if not columns:
             return
-        found = f"a bhavcopy line has {len(line)} columns, not {size}"
-        if len(line) < size:
-            raise DataError(Reason.TRUNCATED, found)
-        if len(columns) > size and not self._source.decode_longer:
-            raise DataError(
-                Reason.TOO_LONG, f"{found}; {self._outlet.decode_longer_setting} decodes its start"
-            )
-        self._outlet.publish(BHAVCOPY, snapshot.EOD, cut(snapshot.EOD, columns.ljust(size)))
+        if self._eod.is_ignored:
+            self._outlet.count("set aside", "ignored")
+            return
+        layout = self._eod.layout_for(len(line))
+        found = f"a bhavcopy line has {len(line)} columns, not {layout.size}"
+        if len(line) < layout.size or (len(columns) > layout.size and not self._source.decode_longer):
+            raise self._wrong_length(found, BHAVCOPY, len(line), is_longer=len(line) > layout.size)
+        self._outlet.publish(BHAVCOPY, layout, cut(layout, columns.ljust(layout.size)))
 
-
-def _after_cut_copies(day: Day, name: FileName, data: bytes, *, is_whole: bool) -> int:
-    """Where to start. It goes by records, since a cut copy may have been the other server's."""
-    key = f"{name.number}.{name.kind}"
-    published = day.cut_files.get(key, 0)
-    if not is_whole:
-        known = _layouts(name.kind, False)
-        # What follows the last known record may be damage, which a good copy must replace.
-        records = enumerate(snapshot_records.walk(data), 1)
-        last = max((count for count, (_, code, length) in records if (code, length) in known), default=0)
-        day.cut_files[key] = max(published, last)
-    return snapshot_records.start_of(data, published)
+    def _after_cut_copies(self, day: Day, name: FileName, data: bytes, *, is_whole: bool) -> int:
+        """Where to start. It goes by records, since a cut copy may have been the other server's."""
+        key = f"{name.number}.{name.kind}"
+        published = day.cut_files.get(key, 0)
+        if not is_whole:
+            known = self._layouts(name.kind, False)
+            # What follows the last known record may be damage, which a good copy must replace.
+            records = enumerate(snapshot_records.walk(data), 1)
+            last = max((count for count, (_, code, length) in records if (code, length) in known), default=0)
+            day.cut_files[key] = max(published, last)
+        return snapshot_records.start_of(data, published)

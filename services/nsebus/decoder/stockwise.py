@@ -1,17 +1,18 @@
 """Decodes Stock Wise files."""
 
+import re
 from collections.abc import Iterator
 
 from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Source
 from nsebus.base.text import decode_document
 from nsebus.codec import sheets
+from nsebus.codec.advice import code_remedy
 from nsebus.decoder.files import File, is_repeat
 from nsebus.decoder.lines import decode_lines
 from nsebus.decoder.outlet import Outlet
 from nsebus.decoder.sessions import Place, opens_market
 from nsebus.decoder.state import Day
-from nsebus.feeds import stockwise
 from nsebus.feeds.files import parse_name
 from nsebus.feeds.layout import Naming
 
@@ -21,10 +22,12 @@ class StockwiseDecoder:
 
     def __init__(self, source: Source, outlet: Outlet, *, compiled: bool) -> None:
         self._source, self._outlet = source, outlet
+        self._types = source.message_types
         self._programs = {
-            int.from_bytes(code.encode()): outlet.compile(code, layout, sheets.fewest_cells(code))
-            for code, layout in stockwise.MESSAGES.items()
-            if compiled and layout.naming is not Naming.NONE
+            int.from_bytes(code.encode()): outlet.compile(code, layout, sheets.fewest_cells(kind))
+            for code, kind in self._types.items()
+            for layout in kind.layouts.values()
+            if compiled and not kind.is_ignored and layout.naming is not Naming.NONE
         }
 
     def decode(self, day: Day, file: File, data: bytes) -> Iterator[None]:
@@ -32,7 +35,9 @@ class StockwiseDecoder:
             self._outlet.count("set aside", "repeat")
             return
         text = decode_document(data)
-        dialect = sheets.dialect_of(text)
+        dialect = sheets.dialect_of(text, self._types)._replace(
+            date_formats=self._outlet.reading.date_formats
+        )
         self._outlet.number(None)
         name = parse_name(file.name)
         time = name.number if name else 0
@@ -49,7 +54,7 @@ class StockwiseDecoder:
 
         # In a file with decimal commas, 1.234 is not what the transcoder would take it for.
         programs = {} if dialect.decimal_mark == "," else self._programs
-        whole = sheets.without_cut_quote(text, dialect.separator)
+        whole = sheets.without_cut_quote(text, dialect.separator, self._types)
         yield from decode_lines(
             self._outlet, day, file.name, whole.encode(), programs, dialect.separator, plain
         )
@@ -61,18 +66,17 @@ class StockwiseDecoder:
         self, cells: list[str], dialect: sheets.Dialect, day: Day, place: Place, *, is_early: bool
     ) -> None:
         code = sheets.code_of(cells[0])
-        if code not in stockwise.MESSAGES:
-            raise DataError(
-                Reason.UNKNOWN_CODE, f"a row starts with {code[:20]!r}, which is no Stock Wise code"
-            )
-        fitted = sheets.fit_row(
-            code,
-            cells[1:],
-            dialect,
-            decode_longer=self._source.decode_longer,
-            setting=self._outlet.decode_longer_setting,
-        )
-        layout = stockwise.MESSAGES[code]
+        kind, name = self._types.get(code), self._outlet.name
+        if kind is None:
+            explanation = f"a row starts with {code[:20]!r}, which is no {self._source.spec.title} code"
+            if re.fullmatch("[A-Z]{2}", code):
+                explanation += f"; {code_remedy(name, self._source, code, None)}"
+            raise DataError(Reason.UNKNOWN_CODE, explanation)
+        if kind.is_ignored:
+            self._outlet.count("set aside", "ignored")
+            return
+        layout, decode_longer = sheets.layout_of(kind), self._source.decode_longer
+        fitted = sheets.fit_row(code, kind, cells[1:], dialect, decode_longer=decode_longer, source=name)
         self._outlet.publish(code, layout, fitted)
         if (is_open := opens_market(layout)) is not None:
             day.sessions.add(place, fitted[layout.cell("market_type")], is_open=is_open, is_early=is_early)

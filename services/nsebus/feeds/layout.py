@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from dataclasses import field as dataclass_field
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -44,7 +45,11 @@ class Kind(Enum):
 NEVER_BLANK = frozenset(
     {Kind.FLAG, Kind.INT, Kind.UNSIGNED, Kind.HUNDREDTHS, Kind.TEN_THOUSANDTHS, Kind.FLOAT, Kind.WHOLE_FLOAT}
 )
+DATE_KINDS = frozenset({Kind.DATE, Kind.DATETIME, Kind.TIME_IF_GIVEN})
 BBMM_WORDS = {"0": "NONE", "1": "BUY_BACK", "2": "MARKET_MAKER", "3": "BOTH"}
+
+HEADER = "header"
+"""In `Layout.skips`, the place before a message's first field."""
 
 
 class Naming(Enum):
@@ -121,6 +126,10 @@ class Layout:
     doc: str
     fields: tuple[Field | Group, ...]
     naming: Naming = Naming.NONE
+    header_cells: int = 0
+    """How many of the first cells frame the record, and so cannot move."""
+    skips: Mapping[str, int] = dataclass_field(default_factory=dict)
+    """By a field's path, how many bytes after it are passed over. In a CSV row they are cells."""
 
     def altered(self, **changes: Mapping[str, Any]) -> "Layout":
         """Another vintage or code of the same message, with the named fields changed."""
@@ -148,7 +157,17 @@ class Layout:
 
     @cached_property
     def size(self) -> int:
-        return sum(self.widths)
+        return sum(self.widths) + sum(self.gaps)
+
+    @cached_property
+    def gaps(self) -> tuple[int, ...]:
+        """What is passed over before each cell on the wire, and after the last."""
+        gaps = [0]
+        for path, field in self._paths():
+            gaps += [0] if field.width else []
+            gaps[-1] += self.skips.get(path, 0)
+        gaps[self.header_cells] += self.skips.get(HEADER, 0)
+        return tuple(gaps)
 
     @cached_property
     def constants(self) -> dict[str, str | bool | None]:
@@ -161,7 +180,8 @@ class Layout:
 
     def span(self, path: str) -> slice:
         """Where a field's bytes are."""
-        start = sum(self.widths[: self.cell(path)])
+        cell = self.cell(path)
+        start = sum(self.widths[:cell]) + sum(self.gaps[: cell + 1])
         return slice(start, start + self.cells[path].width)
 
     @cached_property

@@ -1,8 +1,8 @@
 """CM Snapshot, version 1.22 and its earlier vintages: files of little-endian records, and the bhavcopy."""
 
 import struct
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cache
 
 from nsebus.feeds import fields as f
 from nsebus.feeds.fields import count, price
@@ -30,6 +30,7 @@ def _date(name: str, doc: str = "") -> Field:
     return Field(name, Kind.BINARY_DATE, 4, doc or f.DOCS[name])
 
 
+_HEADER_CELLS = 3
 _START = (
     Field("transcode", Kind.FILLER, 2, ""),
     Field("ts_event", Kind.BINARY_SECONDS, 4, "The exchange's time, to the second"),
@@ -82,6 +83,7 @@ QUOTE = Layout(
         FILE_INTERVAL,
     ),
     Naming.SECURITY,
+    _HEADER_CELLS,
 )
 INDEX = Layout(
     "snapshot.index",
@@ -99,6 +101,7 @@ INDEX = Layout(
         FILE_INTERVAL,
     ),
     Naming.INDEX,
+    _HEADER_CELLS,
 )
 AUCTION = Layout(
     "snapshot.auction",
@@ -123,6 +126,7 @@ AUCTION = Layout(
         f.word("market_type", "C for the call auction, G for that of new and relisted securities"),
     ),
     Naming.SECURITY,
+    _HEADER_CELLS,
 )
 SECURITY = Layout(
     "snapshot.security",
@@ -149,6 +153,7 @@ SECURITY = Layout(
         MASTER_ROWS,
     ),
     Naming.SECURITY,
+    _HEADER_CELLS,
 )
 EOD = Layout(
     "snapshot.eod",
@@ -168,6 +173,21 @@ EOD = Layout(
 NUMBERED = ("mkt", "ind", "ca1", "ca2")
 """The kinds of file that are numbered from 1 each day."""
 
+_SHORT_TOKEN = {"width": 2}
+_NARROW = {"width": 4, "kind": Kind.UNSIGNED}
+_QUOTE_80 = QUOTE.altered(
+    bid_quantity=_NARROW,
+    ask_quantity=_NARROW,
+    total_quantity=_NARROW,
+    interval_quantity=_NARROW,
+    indicative_close_price=ABSENT,
+)
+_EARLIER_QUOTES = (_QUOTE_80, _QUOTE_80.altered(token=_SHORT_TOKEN))
+_OTHER_SECURITIES = (
+    SECURITY.altered(token=_SHORT_TOKEN, settlement_cycle=ABSENT),
+    *(replace(SECURITY, skips={"book_closure_end": added}) for added in (2, 3, 4)),
+)
+
 SPEC = FeedSpec(
     name="snapshot",
     title="Snapshot",
@@ -183,23 +203,22 @@ SPEC = FeedSpec(
         example_names="1.mkt.gz, 1.ind.gz, 1.ca1.gz, Securities.dat or CMBhavcopy_DDMMYYYY.txt",
         root="/CM01",
     ),
-    messages={"security": SECURITY, "quote": QUOTE, "index": INDEX, "auction": AUCTION, "eod": EOD},
+    messages={
+        str(SECURITIES): SECURITY,
+        str(QUOTES): QUOTE.having(pre_open=False),
+        str(PRE_OPEN): QUOTE.having(pre_open=True),
+        str(INDICES): INDEX,
+        str(AUCTIONS): AUCTION,
+        BHAVCOPY: EOD,
+    },
+    other_versions={
+        str(SECURITIES): _OTHER_SECURITIES,
+        str(QUOTES): tuple(layout.having(pre_open=False) for layout in _EARLIER_QUOTES),
+        str(PRE_OPEN): tuple(layout.having(pre_open=True) for layout in _EARLIER_QUOTES),
+        str(INDICES): (INDEX.altered(token=_SHORT_TOKEN, indicative_close_value=ABSENT),),
+    },
     market=MarketSpec(inputs=(SECURITY, INDEX, QUOTE, EOD), has_turnover=False, has_interval_prices=True),
 )
-
-_SHORT_TOKEN = {"width": 2}
-_NARROW = {"width": 4, "kind": Kind.UNSIGNED}
-_QUOTE_80 = QUOTE.altered(
-    bid_quantity=_NARROW,
-    ask_quantity=_NARROW,
-    total_quantity=_NARROW,
-    interval_quantity=_NARROW,
-    indicative_close_price=ABSENT,
-)
-_QUOTE_VINTAGES = (QUOTE, _QUOTE_80, _QUOTE_80.altered(token=_SHORT_TOKEN))
-_INDEX_VINTAGES = (INDEX, INDEX.altered(token=_SHORT_TOKEN, indicative_close_value=ABSENT))
-_SECURITY_VINTAGES = (SECURITY, SECURITY.altered(token=_SHORT_TOKEN, settlement_cycle=ABSENT))
-_LATER_SECURITY_SIZES = (121, 122, 123)  # fields added at the end
 
 
 def open_first(layout: Layout) -> Layout:
@@ -219,15 +238,16 @@ def in_ten_thousandths(index: Layout) -> Layout:
     return index.altered(**{name: {"kind": Kind.TEN_THOUSANDTHS} for name in values if name != "change_pct"})
 
 
-@cache
-def records(auction_market: str) -> dict[tuple[int, int], Layout]:
-    """Every known record, by transcode and length."""
-    vintages = {
-        PRE_OPEN: [layout.having(pre_open=True) for layout in _QUOTE_VINTAGES],
-        QUOTES: [layout.having(pre_open=False) for layout in _QUOTE_VINTAGES],
-        SECURITIES: [*_SECURITY_VINTAGES],
-        INDICES: [*_INDEX_VINTAGES],
-        AUCTIONS: [AUCTION.having(market_type=auction_market)],
+def records(
+    auction_market: str, versions: Mapping[str, Iterable[Layout]] | None = None
+) -> dict[tuple[int, int], Layout]:
+    """Every known record, by transcode and length. `versions` are a source's own, by code."""
+    versions = {label: SPEC.versions(label) for label in SPEC.messages} if versions is None else versions
+    return {
+        (int(label), layout.size): (
+            layout.having(market_type=auction_market) if layout.topic == AUCTION.topic else layout
+        )
+        for label, layouts in versions.items()
+        if label != BHAVCOPY
+        for layout in layouts
     }
-    known = {(code, layout.size): layout for code, layouts in vintages.items() for layout in layouts}
-    return known | {(SECURITIES, size): SECURITY for size in _LATER_SECURITY_SIZES}

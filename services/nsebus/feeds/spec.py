@@ -118,7 +118,7 @@ class FeedSpec:
     """The first is the default."""
     wire: BatchSpec | FileSpec
     messages: Mapping[str, Layout]
-    """By code as people write it, or by name where the code alone does not tell the layout."""
+    """By code as people write it, or by name where there is none or it is unpublished."""
     other_versions: Mapping[str, tuple[Layout, ...]] = field(default_factory=dict)
     """Further layouts under a code of `messages`, each told by its length."""
     hours: tuple[time, time] = (time(9, 15), time(15, 30))
@@ -160,6 +160,26 @@ class FeedSpec:
     def names_its_codes(self) -> bool:
         """Whether a source's `codes` setting must say which number each message has."""
         return isinstance(self.wire, BatchSpec) and self.wire.codes == "unpublished"
+
+    @property
+    def is_rows(self) -> bool:
+        return self.is_files and self.files.content == "rows"
+
+    @property
+    def has_lettered_codes(self) -> bool:
+        return self.is_rows if self.is_files else self.batches.codes == "letters"
+
+    @property
+    def streams(self) -> tuple[str, ...]:
+        return () if self.is_files else self.batches.streams
+
+    def versions(self, label: str) -> list[Layout]:
+        """Every layout of one code, shortest first."""
+        return sorted((self.messages[label], *self.other_versions.get(label, ())), key=lambda each: each.size)
+
+    def current_versions(self, label: str) -> list[Layout]:
+        """The specified layout and those that came after it, which are longer."""
+        return [layout for layout in self.versions(label) if layout.size >= self.messages[label].size]
 
     def topic(self, message: str) -> str | None:
         """The feed's topic of that last name, such as `auction`, if it has one."""

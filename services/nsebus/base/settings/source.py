@@ -1,11 +1,15 @@
 """A source: one feed, and the way that it arrives."""
 
+import re
 from datetime import date, time
+from functools import cached_property
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import AfterValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
+from nsebus.base.date_formats import checked_date_format
+from nsebus.base.settings.messages import MessageChange, MessageType, message_types
 from nsebus.base.settings.section import Address, Hours, Section, WithPassword
 from nsebus.feeds.catalogue import FEEDS as FEEDS
 from nsebus.feeds.catalogue import SPECS
@@ -32,6 +36,12 @@ V2Message = Literal[
 
 FILE_FEEDS = tuple(name for name, spec in SPECS.items() if spec.is_files)
 _ROOT_DELAYS = {"CM30": 900}
+
+
+def _checked_index_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][ -{]{0,63}", name):
+        raise ValueError(f"{name!r} is no name for an index; use up to 64 ASCII characters, without |")
+    return name.strip()
 
 
 class Server(Section):
@@ -109,6 +119,15 @@ class Source(Server, WithPassword):
     """Corporate: the stream whose numbers segments share."""
     codes: dict[V2Message, int] = Field(default_factory=dict)
     """Corporate v2: each message's code number, as `nsebus inspect --census` helps to find."""
+    messages: dict[str, MessageChange] = Field(default_factory=dict)
+    date_formats: tuple[Annotated[str, AfterValidator(checked_date_format)], ...] = Field(
+        default=(), max_length=4
+    )
+    """Up to four formats, such as `%d/%m/%Y`, that are tried before the built-in ones."""
+    index_names: dict[NonNegativeInt, Annotated[str, AfterValidator(_checked_index_name)]] = Field(
+        default_factory=dict
+    )
+    """Snapshot: names for index tokens, such as `{ 93 = "NIFTY NEW" }`. They win over the built-in list."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -119,7 +138,15 @@ class Source(Server, WithPassword):
             raise ValueError(f"{self.feed} has no attachments; remove that table")
         if len(set(self.codes.values())) < len(self.codes):
             raise ValueError("two messages in codes have one number; give each its own")
+        if self.index_names and not self.spec.topic("index"):
+            raise ValueError(f"{self.feed} has no indices; remove index_names")
+        message_types(self.spec, self.messages, self.codes)
         return self
+
+    @cached_property
+    def message_types(self) -> dict[str, MessageType]:
+        """By code: the specification's messages, as `messages` changes them."""
+        return message_types(self.spec, self.messages, self.codes)
 
     @property
     def spec(self) -> FeedSpec:
