@@ -10,10 +10,10 @@ from nsebus.base.errors import SetupError
 from nsebus.bus.raw import unpack_receipt
 from nsebus.codec.session import Login
 from nsebus.feeds.files import parse_name
+from nsebus.receiver.files.attachment_queue import AttachmentQueue
 from nsebus.receiver.files.ledger import Ledger
-from nsebus.receiver.files.store import Listed
-from nsebus.receiver.files.walk import Found
-from nsebus.receiver.files.wanted import Wanted
+from nsebus.receiver.files.listing import FeedFile
+from nsebus.receiver.files.store import DirEntry
 from nsebus.receiver.spool.queue import Spool
 from nsebus.receiver.state import origin_of
 from nsebus.receiver.streams.credentials import RefusalLock
@@ -36,7 +36,9 @@ def test_the_spool_gives_what_is_whole_and_unacknowledged(folder):
 def test_the_name_the_positions_the_refusal_and_the_attachments_are_remembered(folder):
     assert origin_of(folder) == "desk-0a1b2c"
     assert SequenceTracker(SavedPositions.load(folder / "positions.json")).positions == (41, 7, 0)
-    assert [item.attachment for item in Wanted(folder / "attachments.json").unfetched] == ["late.pdf"]
+    assert [item.attachment for item in AttachmentQueue(folder / "attachments.json").unfetched] == [
+        "late.pdf"
+    ]
     RefusalLock("fo", folder).check(Login("VENDOR2", "Sesame7"))
     with pytest.raises(SetupError, match="earlier refused"):
         RefusalLock("fo", folder).check(Login("VENDOR1", "Sesame7"))
@@ -44,7 +46,7 @@ def test_the_name_the_positions_the_refusal_and_the_attachments_are_remembered(f
 
 def test_the_published_files_are_remembered(folder):
     names = ("1.mkt.gz", "Securities.DAT", "2.mkt.gz")
-    files = [Found(Listed(PurePosixPath(name), False, 0, 0), parse_name(name), FRIDAY) for name in names]
+    files = [FeedFile(DirEntry(PurePosixPath(name), False, 0, 0), parse_name(name), FRIDAY) for name in names]
     with closing(Spool(folder)) as spool:
         ledger = Ledger(spool)
 

@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 from nsebus.base.settings import Settings, Source
 from nsebus.base.settings.source import Attachments
 from nsebus.receiver.files.attachments import attachment_server
-from nsebus.receiver.files.transport import Place, place_of, unlistable
+from nsebus.receiver.files.transport import Location, location_of, unlistable
 from nsebus.receiver.state import state_folder
 from nsebus.receiver.streams.credentials import RefusalLock, credentials_of
 from nsebus.receiver.streams.groups import join
@@ -28,7 +28,7 @@ def probes(settings: Settings, name: str) -> list[Probe]:
     elif source.arrives_by == "multicast":
         found = [partial(_join, name, source, address) for address in source.addresses]
     else:
-        addresses = place_of(name, source).addresses if source.arrives_by == "folder" else source.addresses
+        addresses = location_of(name, source).addresses if source.arrives_by == "folder" else source.addresses
         found = [partial(_list_files, name, source, address) for address in addresses]
     if attachments := source.attachments:
         # With no address, the one probe says that there is none.
@@ -52,18 +52,18 @@ def _join(name: str, source: Source, address: str) -> str:
 
 
 def _list_files(name: str, source: Source, address: str) -> str:
-    return asyncio.run(_list_root(place_of(name, source), address))
+    return asyncio.run(_list_root(location_of(name, source), address))
 
 
 def _list_attachments(name: str, attachments: Attachments, address: str) -> str:
     server, root = attachment_server(name, attachments), PurePosixPath(attachments.root or ".")
-    return asyncio.run(_list_root(Place(attachments.addresses, server.open, root), address))
+    return asyncio.run(_list_root(Location(attachments.addresses, server.open, root), address))
 
 
-async def _list_root(place: Place, address: str) -> str:
-    async with place.open(address) as store:
+async def _list_root(location: Location, address: str) -> str:
+    async with location.open(address) as store:
         try:
-            await store.list(place.root)
+            await store.list(location.root)
         except OSError as error:
-            raise unlistable(address, place.root, error) from None
+            raise unlistable(address, location.root, error) from None
     return f"{address} can be listed"

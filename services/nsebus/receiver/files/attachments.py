@@ -15,12 +15,12 @@ from nsebus.base.files import replacing
 from nsebus.base.settings.root import home
 from nsebus.base.settings.source import Attachments
 from nsebus.receiver.failover import Failover
-from nsebus.receiver.files import wholeness
-from nsebus.receiver.files.polling import run_until
-from nsebus.receiver.files.settling import Settling
+from nsebus.receiver.files import completeness
+from nsebus.receiver.files.attachment_queue import Attachment, AttachmentQueue, is_plain_name, named_in
+from nsebus.receiver.files.download import Downloader
+from nsebus.receiver.files.event_loop import run_until
 from nsebus.receiver.files.sftp import SftpServer
-from nsebus.receiver.files.store import AccessError, Listed, Store
-from nsebus.receiver.files.wanted import Attachment, Wanted, is_plain_name, named_in
+from nsebus.receiver.files.store import AccessError, DirEntry, Store
 from nsebus.receiver.notices import Send
 from nsebus.receiver.recorder import Recorder
 from nsebus.receiver.streams.inspector import Inspection
@@ -37,31 +37,33 @@ def attachment_server(name: str, settings: Attachments) -> SftpServer:
 
 
 class AttachmentFetcher:
+    """Follows one source's attachments, from the announcement that names one to the record of its place."""
+
     def __init__(self, recorder: Recorder, settings: Attachments, limit: int) -> None:
         self._recorder = recorder
         self._settings = settings
         self._limit = limit
         self._server = attachment_server(recorder.name, settings)
         self._folder = (settings.folder or home() / "attachments" / recorder.name).expanduser().absolute()
-        self._wanted = Wanted(recorder.spool.folder / "attachments.json")
-        self._settling = Settling(settings, recorder.clock)
+        self._queue = AttachmentQueue(recorder.spool.folder / "attachments.json")
+        self._downloader = Downloader(settings, recorder.clock)
 
     def note(self, inspection: Inspection, at: int) -> None:
-        self._wanted.add(named_in(inspection, at))
+        self._queue.add(named_in(inspection, at))
 
     def fetch(self) -> None:
-        run_until(self._recorder.stopping, self._go_round())
+        run_until(self._recorder.stopping, self._run_with_failover())
 
     def announce(self, send: Send) -> None:
         """In a thread of its own, so that fetching never waits on Kafka."""
         sender = {"source": self._recorder.name, "receiver": self._recorder.status.origin}
         while not self._recorder.stopping.wait(_ANNOUNCE_SECONDS):
             with suppress(NsebusError):  # the spool producer says what is wrong with Kafka
-                for item in self._wanted.unannounced:
+                for item in self._queue.unannounced:
                     send(item.symbol or "", sender | item.model_dump(exclude={"announced"}))
-                    self._wanted.update(item, announced=True)
+                    self._queue.update(item, announced=True)
 
-    async def _go_round(self) -> None:
+    async def _run_with_failover(self) -> None:
         """Whatever is wrong with this server, the feed itself goes on."""
         failover = Failover(self._settings.addresses, self._settings.retry_seconds)
         while True:
@@ -78,17 +80,17 @@ class AttachmentFetcher:
     async def _collect(self, store: Store) -> str | None:
         """Gives what went wrong, if anything did."""
         trouble = None
-        present = [(item, file) for item in self._wanted.unfetched if (file := await self._find(store, item))]
-        self._settling.watch(file for _, file in present)
+        present = [(item, file) for item in self._queue.unfetched if (file := await self._find(store, item))]
+        self._downloader.watch(file for _, file in present)
         for item, file in present:
             try:
-                if fetched := await self._settling.fetch(store, file, wholeness.of_attachment):
+                if fetched := await self._downloader.fetch(store, file, completeness.of_attachment):
                     self._keep(item, fetched.content)
             except OSError as error:
                 trouble = f"cannot fetch {file.path} to {self._folder} ({error.strerror}); check both"
         return trouble
 
-    async def _find(self, store: Store, item: Attachment) -> Listed | None:
+    async def _find(self, store: Store, item: Attachment) -> DirEntry | None:
         if not is_plain_name(item.attachment):
             self._finish(item, "REFUSED")
             return None
@@ -116,4 +118,4 @@ class AttachmentFetcher:
     def _finish(self, item: Attachment, state: str, **found: Any) -> None:
         (log.info if found else log.warning)("attachment", name=item.attachment, state=state)
         metrics.ATTACHMENTS.labels(self._recorder.name, state.lower()).inc()
-        self._wanted.update(item, state=state, **found)
+        self._queue.update(item, state=state, **found)

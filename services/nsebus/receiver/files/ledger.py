@@ -8,22 +8,24 @@ from pathlib import Path
 import structlog
 from pydantic import BaseModel, Field
 
-from nsebus.receiver.files.settling import Fetched
+from nsebus.receiver.files.completeness import Completeness
+from nsebus.receiver.files.download import Download
+from nsebus.receiver.files.listing import FeedFile
 from nsebus.receiver.files.unacknowledged import SpooledFile, Unacknowledged
-from nsebus.receiver.files.walk import Found
-from nsebus.receiver.files.wholeness import Wholeness
 from nsebus.receiver.spool.queue import Position, Spool
 from nsebus.receiver.state import StateFile
 
 log = structlog.get_logger(__name__)
 
 
-class Beginning(StateFile):
+class FirstRun(StateFile):
+    """The day on which the receiver first ran."""
+
     since: date
 
 
-class Unproven(BaseModel):
-    """A published file that nothing proved whole, so that its writer may yet add to it."""
+class GrowingFile(BaseModel):
+    """A published file that its writer may yet add to."""
 
     size: int
     sha256: str
@@ -31,10 +33,14 @@ class Unproven(BaseModel):
 
 
 class DayLedger(StateFile):
-    files: dict[str, Unproven | None] = Field(default_factory=dict)
+    """One day's published files by key. None stands for a file that cannot change."""
+
+    files: dict[str, GrowingFile | None] = Field(default_factory=dict)
 
 
 class Ledger:
+    """The record of published files. It is a JSON file a day, beside the spool."""
+
     def __init__(self, spool: Spool) -> None:
         self._spool = spool
         self._days: dict[date, DayLedger] = {}
@@ -45,33 +51,38 @@ class Ledger:
     def first_day(self, today: date) -> date:
         """The day of the first run. A later run makes up for any days that passed without one."""
         path = self._spool.folder / "files" / "beginning.json"
-        if not (beginning := Beginning.load(path)):
-            beginning = Beginning(since=today)
+        if not (beginning := FirstRun.load(path)):
+            beginning = FirstRun(since=today)
             beginning.save(path)
         return beginning.since
 
-    def has(self, file: Found) -> bool:
+    def has(self, file: FeedFile) -> bool:
         return file.key in self._day(file.day).files
 
-    def is_final(self, file: Found) -> bool:
+    def is_final(self, file: FeedFile) -> bool:
         return self.has(file) and self._day(file.day).files[file.key] is None
 
-    def is_news(self, file: Found, fetched: Fetched) -> bool:
+    def is_new(self, file: FeedFile, fetched: Download) -> bool:
         """Whether to publish this copy. Another server's sampling of a published file is no news."""
         content, before = fetched.content, self._day(file.day).files.get(file.key)
         if before is None:
             return not self.has(file)
+        if file.is_undated_master and fetched.completeness in (Completeness.CERTAIN, Completeness.LIKELY):
+            return self.differs(file, fetched)
         has_grown = len(content) > before.size and _digest(content[: before.size]) == before.sha256
-        return has_grown or (before.was_cut and fetched.wholeness is not Wholeness.CUT)
+        return has_grown or (before.was_cut and fetched.completeness is not Completeness.CUT)
 
-    def differs(self, file: Found, fetched: Fetched) -> bool:
+    def differs(self, file: FeedFile, fetched: Download) -> bool:
         before = self._day(file.day).files[file.key]
         return before is not None and before.sha256 != _digest(fetched.content)
 
-    def add(self, file: Found, fetched: Fetched, entries: Sequence[Position]) -> None:
-        content, wholeness = fetched
-        unproven = Unproven(size=len(content), sha256=_digest(content), was_cut=wholeness is Wholeness.CUT)
-        self._day(file.day).files[file.key] = None if wholeness is Wholeness.PROVEN else unproven
+    def add(self, file: FeedFile, fetched: Download, entries: Sequence[Position]) -> None:
+        content, completeness = fetched
+        growing = GrowingFile(
+            size=len(content), sha256=_digest(content), was_cut=completeness is Completeness.CUT
+        )
+        is_final = completeness is Completeness.CERTAIN and not file.is_undated_master
+        self._day(file.day).files[file.key] = None if is_final else growing
         self._unsaved.add(file.day)
         self._unacknowledged.add(SpooledFile(file.day, file.key, entries))
         self.save()

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.settings.section import split_address
 from nsebus.base.settings.source import Server
-from nsebus.receiver.files.store import AccessError, Listed, Store
+from nsebus.receiver.files.store import AccessError, DirEntry, Store
 
 with warnings.catch_warnings(action="ignore"):  # about old ciphers that it offers and we do not use
     import asyncssh
@@ -85,7 +85,7 @@ class _SftpStore:
         self._address = address
         self._timeout = timeout
 
-    async def list(self, folder: PurePosixPath) -> list[Listed]:
+    async def list(self, folder: PurePosixPath) -> list[DirEntry]:
         found, entries = [], self._client.scandir(str(folder))
         while entry := await self._ask(anext(entries, None)):
             name = str(entry.filename)
@@ -98,7 +98,7 @@ class _SftpStore:
                 )
         return found
 
-    async def stat(self, path: PurePosixPath) -> Listed:
+    async def stat(self, path: PurePosixPath) -> DirEntry:
         return _listed(path, await self._ask(self._client.stat(str(path))))
 
     async def read(self, path: PurePosixPath, most: int) -> bytes:
@@ -148,9 +148,9 @@ def _read_key(path: Path, setting: str) -> asyncssh.SSHKey:
     raise SetupError(f"cannot use {path} ({why}); {remedy}")
 
 
-def _listed(path: PurePosixPath, attributes: asyncssh.SFTPAttrs) -> Listed:
+def _listed(path: PurePosixPath, attributes: asyncssh.SFTPAttrs) -> DirEntry:
     is_folder = attributes.type == asyncssh.FILEXFER_TYPE_DIRECTORY
-    return Listed(path, is_folder, attributes.size or 0, attributes.mtime or 0)
+    return DirEntry(path, is_folder, attributes.size or 0, attributes.mtime or 0)
 
 
 def _why(error: Exception) -> str:

@@ -14,7 +14,9 @@ class AccessError(SetupError):
     """This server or folder cannot be used as it is set up, though another may."""
 
 
-class Listed(NamedTuple):
+class DirEntry(NamedTuple):
+    """One version of a file or folder, as a listing shows it."""
+
     path: PurePosixPath
     is_folder: bool
     size: int
@@ -25,15 +27,15 @@ class Listed(NamedTuple):
 class Store(Protocol):
     """An OSError concerns one path. An UnavailableError means that the whole store is gone."""
 
-    async def list(self, folder: PurePosixPath) -> list[Listed]: ...
+    async def list(self, folder: PurePosixPath) -> list[DirEntry]: ...
 
-    async def stat(self, path: PurePosixPath) -> Listed: ...
+    async def stat(self, path: PurePosixPath) -> DirEntry: ...
 
     async def read(self, path: PurePosixPath, most: int) -> bytes: ...
 
 
 class LocalStore:
-    async def list(self, folder: PurePosixPath) -> list[Listed]:
+    async def list(self, folder: PurePosixPath) -> list[DirEntry]:
         await asyncio.sleep(0)  # lets a stop through
         found = []
         for path in Path(folder).iterdir():
@@ -41,11 +43,11 @@ class LocalStore:
                 found.append(await self.stat(folder / path.name))
         return found
 
-    async def stat(self, path: PurePosixPath) -> Listed:
+    async def stat(self, path: PurePosixPath) -> DirEntry:
         status = Path(path).stat()
         if not (stat.S_ISDIR(status.st_mode) or stat.S_ISREG(status.st_mode)):
             raise OSError("not a regular file")  # reading a pipe would never end
-        return Listed(path, stat.S_ISDIR(status.st_mode), status.st_size, status.st_mtime)
+        return DirEntry(path, stat.S_ISDIR(status.st_mode), status.st_size, status.st_mtime)
 
     async def read(self, path: PurePosixPath, most: int) -> bytes:
         await asyncio.sleep(0)

@@ -12,18 +12,18 @@ from nsebus.base.clock import SECOND, trade_date_at
 from nsebus.base.errors import UnavailableError
 from nsebus.base.settings import Source
 from nsebus.receiver.failover import Failover
-from nsebus.receiver.files.collector import Collector
+from nsebus.receiver.files.event_loop import run_until
 from nsebus.receiver.files.ledger import Ledger
-from nsebus.receiver.files.polling import run_until
+from nsebus.receiver.files.listing import FileLister
+from nsebus.receiver.files.poller import FilePoller
 from nsebus.receiver.files.sftp import SftpServer
 from nsebus.receiver.files.store import AccessError, Store, open_folder
-from nsebus.receiver.files.walk import Walker
 from nsebus.receiver.recorder import Recorder
 
 _LAST_FILES_SECONDS = 0.5
 
 
-class Place(NamedTuple):
+class Location(NamedTuple):
     """Where a source's files are."""
 
     addresses: tuple[str, ...]
@@ -31,12 +31,12 @@ class Place(NamedTuple):
     root: PurePosixPath
 
 
-def place_of(name: str, source: Source) -> Place:
+def location_of(name: str, source: Source) -> Location:
     if source.arrives_by == "folder" and source.folder:
         folder = source.folder.expanduser().absolute()
-        return Place((str(folder),), open_folder, PurePosixPath(folder))
+        return Location((str(folder),), open_folder, PurePosixPath(folder))
     root = source.root or source.spec.files.root
-    return Place(source.addresses, SftpServer(source, f"sources.{name}").open, PurePosixPath(root))
+    return Location(source.addresses, SftpServer(source, f"sources.{name}").open, PurePosixPath(root))
 
 
 def unlistable(address: str, root: PurePosixPath, error: OSError) -> UnavailableError:
@@ -44,33 +44,35 @@ def unlistable(address: str, root: PurePosixPath, error: OSError) -> Unavailable
 
 
 class FileTransport:
+    """The receiver's loop for a feed of files."""
+
     def __init__(self, recorder: Recorder, max_file_bytes: int) -> None:
         source, ledger = recorder.source, Ledger(recorder.spool)
         self._recorder = recorder
         self._ledger = ledger
         self._status = recorder.status
-        self._place = place_of(recorder.name, source)
-        self._failover = Failover(self._place.addresses, source.retry_seconds)
+        self._location = location_of(recorder.name, source)
+        self._failover = Failover(self._location.addresses, source.retry_seconds)
         if source.arrives_by == "folder":  # whatever someone puts there is meant to be taken
             since = source.backfill_from or date.min
         else:
             since = min(source.backfill_from or date.max, ledger.first_day(trade_date_at(recorder.clock())))
-        walker = Walker(recorder.status, self._place.root, since)
-        self._collector = Collector(recorder, ledger, walker, max_file_bytes)
+        lister = FileLister(recorder.status, self._location.root, since)
+        self._poller = FilePoller(recorder, ledger, lister, max_file_bytes)
 
     def run(self) -> None:
-        run_until(self._recorder.stopping, self._go_round(), self._recorder.turned)
+        run_until(self._recorder.stopping, self._run_with_failover(), self._recorder.turned)
         deadline = time.monotonic() + _LAST_FILES_SECONDS
         while self._recorder.spool.depth and time.monotonic() < deadline:
             time.sleep(0.01)
         self._ledger.forget_lost()  # it also notes what Kafka has, which the next run would otherwise repeat
 
-    async def _go_round(self) -> None:
-        unrefused, has_worked = set(self._place.addresses), False
+    async def _run_with_failover(self) -> None:
+        unrefused, has_worked = set(self._location.addresses), False
         while True:
             address = self._failover.address
             try:
-                async with self._place.open(address) as store:
+                async with self._location.open(address) as store:
                     has_worked = True
                     await self._poll(store, address)
             except (AccessError, UnavailableError) as error:
@@ -85,13 +87,13 @@ class FileTransport:
         source, clock = self._recorder.source, self._recorder.clock
         patient_until = clock() + source.longest_silence * SECOND
         try:
-            await store.list(self._place.root)
+            await store.list(self._location.root)
             self._status.connected(address)
             while True:
-                has_news = await self._collector.collect(store)
+                has_news = await self._poller.collect(store)
                 self._failover.worked()
-                if len(self._place.addresses) > 1 and self._status.is_silent and clock() > patient_until:
+                if len(self._location.addresses) > 1 and self._status.is_silent and clock() > patient_until:
                     raise UnavailableError(f"{address} has had no new file for too long; trying the next")
                 await asyncio.sleep(0 if has_news else source.poll_seconds)
         except OSError as error:
-            raise unlistable(address, self._place.root, error) from None
+            raise unlistable(address, self._location.root, error) from None

@@ -12,8 +12,10 @@ from nsebus.feeds.files import BHAVCOPY, CSV
 _LINE_ENDS = (b"\n", b"\r", b"\x1a", b"\n\0", b"\r\0", b"\n\0\0\0")  # the last three in UTF-16 and UTF-32
 
 
-class Wholeness(Enum):
-    PROVEN = auto()
+class Completeness(Enum):
+    """How sure it is that a file is complete."""
+
+    CERTAIN = auto()
     """A gzip stream that reaches its checksum."""
     LIKELY = auto()
     """It ends where a record ends, as a writer's pause may too."""
@@ -21,20 +23,20 @@ class Wholeness(Enum):
     CUT = auto()
 
 
-def of_feed_file(content: bytes, *, kind: str, limit: int) -> Wholeness:
+def of_feed_file(content: bytes, *, kind: str, limit: int) -> Completeness:
     if not content:
-        return Wholeness.EMPTY
+        return Completeness.EMPTY
     if content.startswith(GZIP_MAGIC):
-        return Wholeness.PROVEN if _gzip_ends(content, limit) else Wholeness.CUT
+        return Completeness.CERTAIN if _gzip_ends(content, limit) else Completeness.CUT
     ends_well = content.endswith(_LINE_ENDS) if kind in (CSV, BHAVCOPY) else _records_end(content)
-    return Wholeness.LIKELY if ends_well else Wholeness.CUT
+    return Completeness.LIKELY if ends_well else Completeness.CUT
 
 
-def of_attachment(content: bytes) -> Wholeness:
+def of_attachment(content: bytes) -> Completeness:
     if not content:
-        return Wholeness.EMPTY
+        return Completeness.EMPTY
     is_cut = content.startswith(b"%PDF-") and b"%%EOF" not in content[-1024:]
-    return Wholeness.CUT if is_cut else Wholeness.LIKELY
+    return Completeness.CUT if is_cut else Completeness.LIKELY
 
 
 def _gzip_ends(content: bytes, limit: int) -> bool:

@@ -1,4 +1,4 @@
-"""Finds a product's files under a root, whether laid out as on NSE's servers or simply heaped."""
+"""Finds a product's files under a root, whether laid out as on NSE's servers or in one flat folder."""
 
 from datetime import date
 from pathlib import PurePosixPath
@@ -9,7 +9,7 @@ import structlog
 from nsebus.base import metrics
 from nsebus.base.clock import MINUTE, SECOND, trade_date_at
 from nsebus.feeds.files import CSV, MASTER, FileName, folder_date, parse_name
-from nsebus.receiver.files.store import Listed, Store
+from nsebus.receiver.files.store import DirEntry, Store
 from nsebus.receiver.status import ReceiverStatus
 
 log = structlog.get_logger(__name__)
@@ -20,15 +20,26 @@ _MASTER_SEARCH_FOLDERS = 30
 _LATEST_SECONDS = 1 << 32
 
 
-class Found(NamedTuple):
-    listed: Listed
+class FeedFile(NamedTuple):
+    """A file of a known kind."""
+
+    entry: DirEntry
     name: FileName
     day: date
-    """Its own date, else that on which it was written."""
+    """The date in its name or folder, else that on which it was written. `FileDater` may correct it."""
 
     @property
     def base_name(self) -> str:
-        return self.listed.path.name.encode(errors="replace").decode()
+        return self.entry.path.name.encode(errors="replace").decode()
+
+    @property
+    def order(self) -> tuple[date, tuple[bool, bool, int, int], str]:
+        return self.day, self.name.order, self.key
+
+    @property
+    def is_undated_master(self) -> bool:
+        """It is replaced in place, and nothing in it tells its date."""
+        return self.name.kind == MASTER and self.name.day is None
 
     @property
     def key(self) -> str:
@@ -38,41 +49,43 @@ class Found(NamedTuple):
         return f"{self.name.number}.{self.name.kind}"
 
 
-class Walker:
+class FileLister:
+    """Lists a source's folders, and leaves out the past days' once they have stopped changing."""
+
     def __init__(self, status: ReceiverStatus, root: PurePosixPath, since: date) -> None:
         self.trouble: str | None = None
-        """What the last walk could not list."""
+        """What the last listing could not list."""
         self._status = status
         self._root = root
         self._since = since
-        self._unchanged_since: dict[PurePosixPath, tuple[Listed, int]] = {}
+        self._unchanged_since: dict[PurePosixPath, tuple[DirEntry, int]] = {}
         self._skipped: set[PurePosixPath] = set()
 
-    async def walk(self, store: Store) -> list[Found]:
+    async def list_files(self, store: Store) -> list[FeedFile]:
         """The files from `since` on, after the newest earlier master, in the order to publish them."""
         self.trouble = None
         found = await self._within(store, await store.list(self._root), 1)
         earlier = [file for file in found if file.day < self._since and file.name.kind == MASTER]
         wanted = [file for file in found if file.day >= self._since]
         wanted += sorted(earlier, key=lambda file: file.day)[-1:]
-        return sorted(wanted, key=lambda file: (file.day, file.name.order, file.key))
+        return sorted(wanted, key=lambda file: file.order)
 
-    def keep_looking_at(self, file: Found) -> None:
-        self._unchanged_since.pop(file.listed.path.parent, None)
+    def keep_looking_at(self, file: FeedFile) -> None:
+        self._unchanged_since.pop(file.entry.path.parent, None)
 
     def look_everywhere(self) -> None:
         self._unchanged_since.clear()
 
-    async def _within(self, store: Store, entries: list[Listed], depth: int) -> list[Found]:
+    async def _within(self, store: Store, entries: list[DirEntry], depth: int) -> list[FeedFile]:
         found = [file for entry in entries if not entry.is_folder and (file := self._recognise(entry))]
-        earlier: list[tuple[date, Listed]] = []
+        earlier: list[tuple[date, DirEntry]] = []
         for folder in entries if depth < _DEEPEST else ():
             if not folder.is_folder or folder.path.name.startswith("."):
                 continue
             day = folder_date(folder.path.name)
             if day and day < self._since:
                 earlier.append((day, folder))
-            elif not self._is_at_rest(folder):
+            elif not self._has_stopped_changing(folder):
                 found += await self._descend(store, folder, depth)
         for _, folder in sorted(earlier, reverse=True)[:_MASTER_SEARCH_FOLDERS]:
             if (
@@ -84,7 +97,7 @@ class Walker:
                 return found + masters
         return found
 
-    async def _descend(self, store: Store, folder: Listed, depth: int) -> list[Found]:
+    async def _descend(self, store: Store, folder: DirEntry, depth: int) -> list[FeedFile]:
         try:
             entries = await store.list(folder.path)
         except OSError as error:
@@ -96,17 +109,17 @@ class Walker:
             self._unchanged_since[folder.path] = folder, self._status.clock()
         return await self._within(store, entries, depth + 1)
 
-    def _is_at_rest(self, folder: Listed) -> bool:
+    def _has_stopped_changing(self, folder: DirEntry) -> bool:
         """A past day's folder is not listed for ever: only until it has been quiet for a minute."""
         at, day = self._status.clock(), folder_date(folder.path.name)
         listed, since = self._unchanged_since.get(folder.path, (None, at))
         return day is not None and day < trade_date_at(at) and listed == folder and at - since > MINUTE
 
-    def _recognise(self, entry: Listed) -> Found | None:
+    def _recognise(self, entry: DirEntry) -> FeedFile | None:
         name = parse_name(entry.path)
         if name and name.feed == self._status.source.feed:
             written = trade_date_at(int(min(max(entry.modified, 0), _LATEST_SECONDS) * SECOND))
-            return Found(entry, name, name.day or written)
+            return FeedFile(entry, name, name.day or written)
         if entry.path not in self._skipped and not entry.path.name.startswith("."):
             self._skipped.add(entry.path)
             log.info("skipped a file of no known kind", file=str(entry.path))

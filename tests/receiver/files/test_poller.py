@@ -2,12 +2,14 @@
 
 import errno
 import os
-from datetime import date, time
+from datetime import date, time, timedelta
 
 import pytest
 
+from nsebus.base.clock import SECOND, ist_micros, to_datetime
 from nsebus.base.errors import SetupError
-from nsebus.feeds import snapshot
+from nsebus.codec.encoding import encode_row
+from nsebus.feeds import snapshot, stockwise
 from tests.receiver.support import FRIDAY, MONDAY, metric, packed, put
 
 RECORD = snapshot.HEADER.pack(5, 0, 20) + bytes(12)
@@ -160,3 +162,76 @@ def test_a_missing_folder_ends_it(rig, tmp_path):
 
     assert isinstance(failure, SetupError)
     assert "there is no folder" in str(failure)
+
+
+THURSDAY = FRIDAY - timedelta(1)
+
+
+def quotes_of(day):
+    return packed(snapshot.HEADER.pack(5, ist_micros(day, time(9, 16)) // SECOND, 20) + bytes(12))
+
+
+def rows_of(day):
+    stamp = to_datetime(ist_micros(day, time(9, 16)))
+    return packed(encode_row("CN", stockwise.MESSAGES["CN"], {"symbol": "TCS", "ts_event": stamp}) + b"\n")
+
+
+@pytest.mark.parametrize(
+    ("feed", "name", "content_of"),
+    [
+        ("snapshot", "1.mkt.gz", quotes_of),
+        ("snapshot", "November292024/1.mkt.gz", quotes_of),
+        ("stockwise", "latest.csv.gz", rows_of),
+    ],
+    ids=["flat", "today's folder", "csv"],
+)
+def test_yesterdays_file_keeps_its_date_and_todays_is_no_repeat_of_it(watch, inbox, feed, name, content_of):
+    put(inbox / name, content_of(THURSDAY))
+    receiver = watch(feed)
+    receiver.until(lambda: receiver.files)
+    put(inbox / name, content_of(FRIDAY))
+    receiver.until(lambda: len(receiver.files) == 2)
+    receiver.stop()
+
+    published = after(watch(feed, clock=receiver.clock), 101)
+
+    assert [(day, content) for day, _, content in published] == [
+        (d, content_of(d)) for d in (THURSDAY, FRIDAY)
+    ]
+
+
+def test_an_undated_master_goes_with_the_files_that_came_with_it(watch, inbox):
+    def deliver(day, name, content):
+        put(inbox / name, content)
+        os.utime(inbox / name, (0, ist_micros(FRIDAY, time(8 if day == THURSDAY else 9)) / SECOND))
+
+    deliver(THURSDAY, "1.mkt.gz", quotes_of(THURSDAY))
+    deliver(THURSDAY, "Securities.dat.gz", packed(b"old"))
+    receiver = watch()
+    receiver.until(lambda: len(receiver.files) == 2)
+    deliver(FRIDAY, "Securities.dat.gz", packed(b"new"))
+    receiver.until(lambda: len(receiver.files) == 3)
+    deliver(FRIDAY, "Securities.dat.gz", packed(b"corrected"))
+    receiver.until(lambda: len(receiver.files) == 4)
+
+    assert [(day, content) for day, _, content in after(receiver, 101)] == [
+        (THURSDAY, packed(b"old")),
+        (THURSDAY, quotes_of(THURSDAY)),
+        (FRIDAY, packed(b"new")),
+        (FRIDAY, packed(b"corrected")),
+    ]
+
+
+def test_stamps_in_the_future_do_not_date_a_file(watch, inbox):
+    put(inbox / "November292024/1.mkt.gz", quotes_of(date(2035, 1, 1)))
+
+    assert [day for day, *_ in after(watch(), 1)] == [FRIDAY]
+
+
+def test_ten_days_in_folders_with_no_dates_are_all_published_in_order(watch, inbox):
+    days = [FRIDAY - timedelta(back) for back in range(10, 0, -1)]
+    for number, day in enumerate(reversed(days)):
+        put(inbox / f"copy-{number}/1.mkt.gz", quotes_of(day))
+    receiver = watch()
+
+    receiver.until(lambda: [day for day, *_ in receiver.files] == days)

@@ -62,8 +62,8 @@ def named_in(inspection: Inspection, at: int) -> list[Attachment]:
     ]
 
 
-class Wanted:
-    """One thread adds, one fetches and one announces."""
+class AttachmentQueue:
+    """The attachments to fetch and announce. One thread adds, one fetches and one announces."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
