@@ -57,7 +57,7 @@ def test_a_child_gets_exactly_its_parents_settings(monkeypatch):
     ("text", "message"),
     [
         ("partitons = 3", "unknown setting partitons; did you mean partitions?"),
-        ("[sources.fo]\nadresses = []", "sources.fo.adresses; did you mean addresses?"),
+        ("[sources.fo]\nadresses = []", "sources.fo.adresses; did you mean addresses"),
         ("[sources.x]\nfead = 'fo'", "did you mean feed?"),
         ("[sources.x]", "sources.x.feed is missing"),
         ("[sources.fo]\naddresses = ['nse']", "host:port"),

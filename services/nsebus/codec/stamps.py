@@ -20,7 +20,7 @@ Stamps = Counter[int]
 """Counts of seconds as they were sent, from 1970 or 1980. Each has the number of records it stands for."""
 
 _SAMPLED_ROWS = 64
-_STAMPED_TRANSCODES = (snapshot.PRE_OPEN, snapshot.QUOTES, snapshot.INDICES, snapshot.AUCTIONS)
+_STAMPED_TRANSCODES = set(map(str, (snapshot.PRE_OPEN, snapshot.QUOTES, snapshot.INDICES, snapshot.AUCTIONS)))
 
 
 def stamp_in(layout: Layout, cell: bytes) -> int:
@@ -37,25 +37,28 @@ def file_stamps(source: Source, kind: str, content: bytes, limit: int) -> Stamps
         if kind == CSV:
             return row_stamps(source, decode_document(gunzip(content, limit)))
         if kind in NUMBERED:
-            return _record_stamps(gunzip(content, limit))
+            return _record_stamps(source, gunzip(content, limit))
     return Stamps()
 
 
-def _record_stamps(data: bytes) -> Stamps:
+def _record_stamps(source: Source, data: bytes) -> Stamps:
+    stamped = {
+        int(code) for code, kind in source.message_types.items() if kind.specified_as in _STAMPED_TRANSCODES
+    }
     headers = (snapshot.HEADER.unpack_from(data, start) for start, _, _ in snapshot_records.walk(data))
-    return Stamps(seconds for code, seconds, _ in headers if seconds and code in _STAMPED_TRANSCODES)
+    return Stamps(seconds for code, seconds, _ in headers if seconds and code in stamped)
 
 
 def row_stamps(source: Source, text: str) -> Stamps:
     """Of rows spread evenly over a Stock Wise file."""
-    lines, dialect, stamps = text.split("\n"), sheets.dialect_of(text), Stamps()
+    lines, dialect, stamps = text.split("\n"), sheets.dialect_of(text, source.message_types), Stamps()
     step = 1 + len(lines) // _SAMPLED_ROWS
     for line in lines[::step]:
         with suppress(DataError):
             code, *cells = sheets.split_row(line, dialect.separator)
-            layout = source.spec.messages.get(code := sheets.code_of(code))
-            if layout and "ts_event" in layout.cells:
-                fitted = sheets.fit_row(code, cells, dialect, decode_longer=True, setting="")
+            kind = source.message_types.get(code := sheets.code_of(code))
+            if kind and not kind.is_ignored and "ts_event" in (layout := sheets.layout_of(kind)).cells:
+                fitted = sheets.fit_row(code, kind, cells, dialect, decode_longer=True, source="")
                 stamps[stamp_in(layout, fitted[layout.cell("ts_event")])] += step
     del stamps[0]
     return stamps

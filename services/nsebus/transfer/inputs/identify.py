@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from nsebus.base.errors import DataError
-from nsebus.base.settings import Feed
+from nsebus.base.settings import Feed, Source
 from nsebus.codec.captures import is_sound
 from nsebus.codec.frames import (
     BATCH_HEADER_SIZE,
@@ -18,7 +18,6 @@ from nsebus.codec.frames import (
 )
 from nsebus.codec.gzip_files import GZIP_MAGIC
 from nsebus.feeds.catalogue import SPECS
-from nsebus.feeds.spec import FeedSpec
 from nsebus.transfer.inputs.captures import read_capture
 
 _BATCHES_TO_TELL_FEED = 20
@@ -31,14 +30,15 @@ def _messages(path: Path, framing: Framing, batches: int) -> Iterator[Message]:
                 yield from framing.messages(batch)
 
 
-def capture_feeds(path: Path, expected: Feed) -> list[Feed]:
+def capture_feeds(path: Path, expected: Source) -> list[Feed]:
     """The feeds that a capture could be of; none if it holds no batch."""
-    specs = [spec for spec in (SPECS[expected], *SPECS.values()) if not spec.is_files]
+    specs = [spec for spec in (expected.spec, *SPECS.values()) if not spec.is_files]
     for framing in dict.fromkeys(framing_of(spec.name) for spec in specs):
         if messages := list(_messages(path, framing, _BATCHES_TO_TELL_FEED)):
             alike = [spec for spec in SPECS.values() if spec in specs and framing_of(spec.name) is framing]
-            fitting = [spec for spec in alike if any(_fits(spec, message) for message in messages)]
-            return [spec.name for spec in fitting or alike]
+            sources = [expected if spec is expected.spec else Source(feed=spec.name) for spec in alike]
+            fitting = [source for source in sources if any(_fits(source, message) for message in messages)]
+            return [source.feed for source in fitting or sources]
     return []
 
 
@@ -53,7 +53,7 @@ def starts_as_batch(path: Path) -> bool:
     return start[:1] in b"\x00\x01" or (start[0] in FLAGS and 0 in start[3:BATCH_HEADER_SIZE])
 
 
-def _fits(spec: FeedSpec, message: Message) -> bool:
-    own = spec.messages.get(spec.batches.label(message.code))
-    layouts = spec.messages.values() if spec.names_its_codes else [own] if own else []
-    return any(0 < layout.size == len(message.data) for layout in layouts)
+def _fits(source: Source, message: Message) -> bool:
+    types, own = source.message_types, source.spec.batches.label(message.code)
+    labels = types.keys() if source.spec.names_its_codes else types.keys() & {own}
+    return bool(message.data) and any(len(message.data) in types[label].layouts for label in labels)

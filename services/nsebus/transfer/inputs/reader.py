@@ -17,6 +17,7 @@ from nsebus.codec.frames import framing_of
 from nsebus.codec.gzip_files import gunzip, too_large
 from nsebus.codec.sheets import has_rows
 from nsebus.codec.stamps import file_stamps, likeliest_day, stamped_days
+from nsebus.feeds import stockwise
 from nsebus.feeds.files import CSV, FileName, parse_name
 from nsebus.transfer.inputs import identify
 from nsebus.transfer.inputs.capture_days import Segment, SegmentFinder, date_the_rest
@@ -154,7 +155,7 @@ class InputReader:
     def _choose_captures(self, files: list[Path]) -> list[Path]:
         feed, chosen, complaints = self._source.feed, [], []
         for file in files:
-            feeds = identify.capture_feeds(file, feed)
+            feeds = identify.capture_feeds(file, self._source)
             is_other = feeds or parse_name(file) or file.name.startswith(".")
             if feed in feeds or (not is_other and identify.starts_as_batch(file)):
                 chosen.append(file)
@@ -184,13 +185,15 @@ class InputReader:
         """An empty file passes, and so does a broken gzip, which becomes a dead letter."""
         with suppress(DataError), file.open("rb") as stream:
             text = decode_document(gunzip(stream.read(self._limit), self._limit))
-            return not text.strip() or has_rows(text)
+            return not text.strip() or has_rows(
+                text, self._source.message_types if self._source.spec.is_rows else stockwise.MESSAGES
+            )
         return True
 
     def _wrong_feed(self, file: Path) -> str | None:
         name = parse_name(file)
         by_name = [name.feed] if name and name.feed != self._source.feed else []
-        feeds = identify.capture_feeds(file, self._source.feed)
+        feeds = identify.capture_feeds(file, self._source)
         is_named_as_csv = name is not None and name.kind == CSV
         if not feeds and is_named_as_csv and not self._has_stockwise_rows(file):
             return (
