@@ -1,9 +1,11 @@
 import re
 import subprocess
 import sys
+import tomllib
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from itertools import islice
+from pathlib import Path
 
 import pytest
 
@@ -188,6 +190,18 @@ def test_mistakes_are_explained(bus):
             subscribe(topic, settings=bus.settings, **options)
     with pytest.raises(TypeError, match="no option instrument;"):
         subscribe("fo.quote", instrument="X")
+
+
+def test_the_client_package_keeps_in_step_with_the_project():
+    root = Path(__file__).parents[2]
+    whole, client = (
+        tomllib.loads((root / folder / "pyproject.toml").read_text())["project"]
+        for folder in (".", "packages/client")
+    )
+    assert client["version"] == whole["version"]
+    assert {each.replace("schemaregistry", "avro") for each in client["dependencies"]} < set(
+        whole["dependencies"]
+    )
 
 
 def test_importing_the_client_leaves_the_heavy_libraries_out():

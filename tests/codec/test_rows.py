@@ -1,7 +1,9 @@
 import decimal
 import io
+from collections import namedtuple
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from itertools import product
 from typing import NamedTuple
 
 import fastavro
@@ -12,6 +14,7 @@ from hypothesis import strategies as st
 from nsebus.base.clock import DAY, to_days, to_micros
 from nsebus.base.errors import DataError, SetupError
 from nsebus.bus.catalogue import declared_schemas
+from nsebus.codec import _rows, plain_rows
 from nsebus.codec.avro import AvroCodec, frame
 from nsebus.codec.numbers import to_decimal, to_units
 from nsebus.codec.rows import RowReader, RowWriter, field_names
@@ -113,17 +116,44 @@ def test_a_row_is_written_as_fastavro_writes_it(row):
     assert RowWriter(SCHEMA, 7).write(tuple(native(row[name]) for name in NAMES)) == FASTAVRO.write(row)
 
 
+def damaged(value, data, least=1):
+    value = bytearray(value)
+    for _ in range(data.draw(st.integers(least, 3))):
+        at = data.draw(st.integers(5, len(value)))
+        value[at : at + data.draw(st.integers(0, 2))] = data.draw(st.binary(max_size=2))
+    return bytes(value)
+
+
+@settings(max_examples=300)
+@given(records, st.lists(st.sampled_from([*NAMES, "ratios", "kind", "pair"]), unique=True), st.data())
+def test_the_plain_reader_gives_and_refuses_what_the_compiled_one_does(row, names, data):
+    rare = [
+        column("ratios", {"type": "map", "values": "float"}, ""),
+        column("kind", {"type": "enum", "name": "Kind", "symbols": ["A", "B"]}, ""),
+        column("pair", {"type": "fixed", "name": "Pair", "size": 2}, ""),
+    ]
+    schema = SCHEMA | {"fields": SCHEMA["fields"] + rare}
+    whole = AvroCodec(schema, 7).write(row | {"ratios": {"a": 0.1}, "kind": "B", "pair": b"ab"})
+    value, classes = damaged(whole, data, least=0), {"Leg": namedtuple("Leg", "expiry absent")}
+
+    def outcome(engine, chosen, is_native):
+        try:
+            return repr(RowReader(schema, chosen, is_native, classes=classes, engine=engine).read(value))
+        except DataError as error:
+            return str(error)
+
+    for chosen, is_native in product((names, field_names(schema)), (True, False)):
+        assert outcome(plain_rows, chosen, is_native) == outcome(_rows, chosen, is_native)
+
+
 @settings(max_examples=400)
 @given(records, st.data())
 def test_damaged_bytes_are_refused_or_read_as_fastavro_reads_them(row, data):
-    value = bytearray(FASTAVRO.write(row))
-    for _ in range(data.draw(st.integers(1, 3))):
-        at = data.draw(st.integers(5, len(value)))
-        value[at : at + data.draw(st.integers(0, 2))] = data.draw(st.binary(max_size=2))
+    value = damaged(FASTAVRO.write(row), data)
     bare = without_logical_types(SCHEMA)
     for schema, is_native in ((SCHEMA, True), (SCHEMA, False), (bare, True)):
         try:
-            ours = RowReader(schema, NAMES, is_native).read(bytes(value))
+            ours = RowReader(schema, NAMES, is_native).read(value)
         except DataError:
             continue
         stream = io.BytesIO(value[5:])

@@ -1,11 +1,10 @@
 """Stray records: those on an nsebus topic that nsebus did not write."""
 
 import logging
+import sys
 from collections import Counter
 
 from confluent_kafka import Message
-
-from nsebus.base import metrics
 
 log = logging.getLogger(__name__)  # unlike structlog's, it goes to standard error in a command too
 
@@ -23,7 +22,9 @@ def pass_over(topic: str, partition: int, offset: int, why: object) -> None:
     _seen[topic, partition, offset] = None
     if len(_seen) > _REMEMBERED:
         del _seen[next(iter(_seen))]
-    metrics.STRAY_RECORDS.labels(topic).inc()
+    # Only a service has metrics. Importing them would put all of them in a subscriber's own registry.
+    if metrics := sys.modules.get("nsebus.base.metrics"):
+        metrics.STRAY_RECORDS.labels(topic).inc()
     _counts[topic] += 1
     count = _counts[topic]
     if count <= _NAMED_PER_TOPIC or count.bit_count() == 1:  # a flood must not fill the disk
