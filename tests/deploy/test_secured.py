@@ -233,6 +233,7 @@ def test_doctor_spends_no_login_and_status_lists_the_services(stack):
     doctor, status = run("doctor", env=stack.env), json.loads(run("status", "--json", env=stack.env).stdout)
 
     assert doctor.returncode == 0, doctor.stdout
+    assert run("transactions", env=stack.env).stdout == "No transaction is hanging.\n"
     assert [len(server.replies) for server in servers] == logins
     assert status["services"] == dict.fromkeys(
         ["decode", "process", "receive-fo", "receive-corporate-v1", "receive-snapshot"]
@@ -299,8 +300,8 @@ def all_that_shows(stack, monitors=()):
     parts = [part for m in messages for part in (m.key(), m.value(), *dict(m.headers() or ()).values())]
     files = []
     for path in stack.home.rglob("*"):
-        with suppress(IsADirectoryError, FileNotFoundError):
-            files.append(path.read_bytes())
+        with suppress(FileNotFoundError):
+            files.append(path.read_bytes() if path.is_file() else b"")
     supervisor, commands = recorded_processes(stack.home)["up"], []
     for process in [supervisor, *supervisor.children(), *psutil.Process().children()]:
         with suppress(psutil.Error):

@@ -98,13 +98,19 @@ def test_only_the_ends_of_long_topics_are_read_and_quiet_keys_are_still_found(bu
     assert {key: own[0].position.offset for key, own in saved.items()} == {"quiet": 5, "busy": 1999}
 
 
-def test_a_killed_up_and_its_silent_services_are_named(bus, nsebus):
-    Addresses(monitors={"decode": f"http://127.0.0.1:{free_port()}"}).write()
+def test_a_killed_up_and_its_silent_services_are_named(bus, nsebus, home):
+    Addresses(monitors={name: f"http://127.0.0.1:{free_port()}" for name in ("decode", "process")}).write()
+    (home / "logs").mkdir()
+    (home / "logs/process.log").write_text('{"event": "started"}\nnsebus: a cause; a remedy\n')
 
     done = nsebus.run("status", "--json", bus=bus)
 
     assert done.returncode == 1
-    assert json.loads(done.stdout)["services"] == {"up": "not running", "decode": "not answering"}
+    assert json.loads(done.stdout)["services"] == {
+        "up": "not running",
+        "decode": "not answering",
+        "process": "stopped: a cause; a remedy",
+    }
 
 
 def test_an_unreachable_broker_gets_one_line(nsebus):

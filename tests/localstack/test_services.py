@@ -3,7 +3,8 @@
 import pytest
 
 from nsebus.base.settings import parse_settings
-from nsebus.localstack.services import Options, services_for
+from nsebus.localstack.options import Options
+from nsebus.localstack.services import services_for
 
 FO = {"addresses": ["192.0.2.1:8100"], "user": "VENDOR1"}
 V2 = {"addresses": ["239.1.1.1:8200"]}

@@ -4,7 +4,6 @@ librdkafka has none of the requests that this takes, so it uses kafka-python.
 """
 
 import logging
-import ssl
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +13,8 @@ from kafka import TopicPartition, errors
 from kafka.admin import AbortTransactionSpec, KafkaAdminClient
 
 from nsebus.base.errors import SetupError, UnavailableError
+from nsebus.base.tls import kafka_context
+from nsebus.base.waiting import Deadline
 from nsebus.bus.cluster import Bus
 from nsebus.bus.rights import MissingRightError
 
@@ -67,13 +68,13 @@ def hanging_transactions(bus: Bus) -> dict[OpenTransaction, Outcome]:
     own = [TopicPartition(t, n) for t in topics if t.startswith(prefix) for n in topics[t].partitions]
     if _GROUP_OFFSETS in topics:  # it is listed only to a user who may describe it
         own += [TopicPartition(_GROUP_OFFSETS, n) for n in topics[_GROUP_OFFSETS].partitions]
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+    deadline = Deadline(_PATIENCE_SECONDS)
     while True:
         try:
             with _connected(bus, "Read", f"the topics under {prefix}, or on {_GROUP_OFFSETS}") as admin:
                 return _find(admin, own, prefix)
         except UnavailableError:
-            if time.monotonic() > deadline:
+            if deadline.passed:
                 raise
             time.sleep(0.25)
 
@@ -160,17 +161,12 @@ class _Admin(KafkaAdminClient):  # type: ignore[misc]
 def _connected(bus: Bus, right: str, resource: str) -> Iterator[Any]:
     """`right` on `resource` is what a refusal would mean that the user lacks."""
     kafka = bus.settings.kafka
-    context = ssl.create_default_context(cafile=kafka.ca_file) if kafka.tls else None
-    if context:
-        context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # trust what librdkafka trusts
-        if kafka.certificate_file:
-            context.load_cert_chain(kafka.certificate_file, kafka.key_file)
     try:
         with _Admin(
             bootstrap_servers=[each.strip().rpartition("://")[2] for each in bus.servers.split(",")],
             client_id="nsebus",
             security_protocol=bus.connection()["security.protocol"].upper(),
-            ssl_context=context,
+            ssl_context=kafka_context(kafka),
             sasl_mechanism=kafka.sasl_mechanism,
             sasl_plain_username=kafka.user,
             sasl_plain_password=kafka.password() if kafka.sasl_mechanism else None,

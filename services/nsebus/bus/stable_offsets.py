@@ -12,6 +12,7 @@ from confluent_kafka.admin import OffsetSpec
 from nsebus.base import metrics
 from nsebus.base.clock import SECOND, Clock, now
 from nsebus.base.errors import NsebusError
+from nsebus.base.waiting import Deadline
 from nsebus.bus.catalogue import CHECKPOINTS
 from nsebus.bus.cluster import Bus
 from nsebus.bus.reading import Partition
@@ -107,12 +108,12 @@ def _times_of(bus: Bus, offsets: Mapping[Partition, int]) -> dict[Partition, int
     found: dict[Partition, int] = {}
     if not offsets:
         return found
-    deadline = time.monotonic() + bus.settings.kafka.timeout_seconds
+    deadline = Deadline(bus.settings.kafka.timeout_seconds)
     options = {"isolation.level": "read_uncommitted", "enable.partition.eof": True, "fetch.wait.max.ms": 10}
     with closing(bus.consumer(options)) as consumer:
         consumer.assign([TopicPartition(*at, offset) for at, offset in offsets.items()])
         unread = set(offsets)
-        while unread and time.monotonic() < deadline:
+        while unread and not deadline.passed:
             message = consumer.poll(0.1)
             if message is not None and (at := (str(message.topic()), message.partition() or 0)) in unread:
                 unread.remove(at)

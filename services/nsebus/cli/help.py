@@ -7,7 +7,7 @@ from typing import Any
 
 from typer.core import TyperArgument, TyperCommand, TyperGroup, TyperOption
 
-CONFIG_HELP = "The settings file. Default: NSEBUS_CONFIG, then ./nsebus.toml."
+CONFIG_HELP = "The settings file. Default: NSEBUS_CONFIG, that of a running nsebus up, ./nsebus.toml."
 _VALUE_NAMES = {"int": "N", "float": "NUMBER", "Path": "PATH"}
 _NAME_COLUMNS = 32
 

@@ -1,5 +1,4 @@
 import os
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -10,7 +9,7 @@ from nsebus.base.settings import load_settings
 from nsebus.base.settings.loading import settings_file
 from nsebus.base.settings.root import home
 from nsebus.localstack.control import Reply, Request
-from nsebus.localstack.services import Options
+from nsebus.localstack.options import Options
 from nsebus.localstack.stack import apply_detached, run_stack
 
 
@@ -27,9 +26,6 @@ def command(
             "--detach", "-d", help="Return when ready. If it is already up, apply what has changed."
         ),
     ] = False,
-    config: Annotated[
-        Path | None, typer.Option(help="The settings file. Other commands use it too, until nsebus down.")
-    ] = None,
     decoders: Annotated[int | None, typer.Option(min=0, help="How many decoders to run. Default: 1.")] = None,
     processors: Annotated[
         int | None, typer.Option(min=0, help="How many processors to run. Default: 1.")
@@ -37,16 +33,18 @@ def command(
     kafka_port: Annotated[int | None, _port("The local broker's", 9092)] = None,
     controller_port: Annotated[int | None, _port("Its controller's", 9093)] = None,
     registry_port: Annotated[int | None, _port("The schema server's", 8081)] = None,
-    await_request: Annotated[bool, typer.Option("--await-request", hidden=True)] = False,
+    await_request: Annotated[
+        bool, typer.Option("--await-request", hidden=True, help="Be the supervisor of --detach.")
+    ] = False,
 ) -> None:
     """Run Kafka (unless one is configured), the schema server, and every service, supervised."""
-    if await_request:  # this is the supervisor that --detach starts
+    if await_request:
         configure_logs("up")
         run_stack(None, lambda _: None)
         return
     request = Request(
-        settings=load_settings(config).model_dump(mode="json", exclude_defaults=True),
-        file=settings_file(config),
+        settings=load_settings().model_dump(mode="json", exclude_defaults=True),
+        file=settings_file(),
         options=Options(
             decoders=decoders,
             processors=processors,

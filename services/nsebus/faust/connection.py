@@ -1,6 +1,5 @@
 """The settings that take a Faust app to the cluster, from those of nsebus."""
 
-import ssl
 from typing import Any
 
 import faust
@@ -9,7 +8,7 @@ from faust.types.settings import Settings as FaustSettings
 from nsebus.base.errors import SetupError
 from nsebus.base.settings.cluster import Kafka
 from nsebus.base.text import suggest
-from nsebus.base.tls import trust_as_librdkafka_does
+from nsebus.base.tls import kafka_context
 from nsebus.bus.groups import HEARTBEAT_SECONDS, SESSION_SECONDS
 
 _DEFAULTS = {
@@ -36,7 +35,7 @@ def faust_options(kafka: Kafka, servers: str) -> dict[str, Any]:
 
 
 def credentials(kafka: Kafka) -> Any:
-    context = _tls(kafka) if kafka.tls else None
+    context = kafka_context(kafka)
     if kafka.sasl_mechanism:
         return faust.SASLCredentials(
             username=kafka.user,
@@ -45,16 +44,3 @@ def credentials(kafka: Kafka) -> Any:
             mechanism=kafka.sasl_mechanism,
         )
     return context and faust.SSLCredentials(context)
-
-
-def _tls(kafka: Kafka) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=kafka.ca_file)
-        if kafka.certificate_file:
-            context.load_cert_chain(kafka.certificate_file, kafka.key_file)
-    except OSError as error:
-        raise SetupError(
-            f"cannot set up TLS ({error}); check kafka.ca_file, certificate_file and key_file"
-        ) from None
-    trust_as_librdkafka_does(context)
-    return context

@@ -4,13 +4,12 @@ import os
 import subprocess
 from collections.abc import Sequence
 from contextlib import suppress
-from urllib.parse import urlsplit
 
 import structlog
+from confluent_kafka import KafkaException
 
 from nsebus.base.addresses import Addresses
 from nsebus.base.errors import NsebusError, SetupError, UnavailableError
-from nsebus.base.ports import free_port, is_free
 from nsebus.base.settings import Settings, parse_settings, updates
 from nsebus.base.settings.loading import to_environment
 from nsebus.base.settings.root import home
@@ -19,14 +18,14 @@ from nsebus.bus.provision import provision
 from nsebus.bus.stable_offsets import stuck_partitions
 from nsebus.localstack.children import DIGEST, Child
 from nsebus.localstack.control import Reply, Request
-from nsebus.localstack.kafka.broker import Broker, last_ports
+from nsebus.localstack.kafka.broker import Broker
 from nsebus.localstack.kafka.local import wait_for_broker
-from nsebus.localstack.services import Options, Service, services_for
+from nsebus.localstack.options import Options, filled_in
+from nsebus.localstack.services import Service, services_for
 from nsebus.localstack.supervisor import BROKER, NSEBUS, Supervisor
 
 log = structlog.get_logger(__name__)
 
-_USUAL_PORTS = {"kafka_port": 9092, "controller_port": 9093, "registry_port": 8081}
 _TRANSACTIONAL = ("decode", "process")
 
 
@@ -46,12 +45,12 @@ class Stack:
             os.environ.update(request.environment | own)
             os.chdir(request.file.folder)
             return self._apply(request)
-        except (NsebusError, OSError) as error:
+        except (NsebusError, KafkaException, OSError) as error:
             return Reply(problems=[str(error)])
 
     def _apply(self, request: Request) -> Reply:
         supervisor, settings = self._supervisor, parse_settings(request.settings)
-        options = self._filled_in(request.options, settings)
+        options = filled_in(request.options, self._options, settings, supervisor.digests())
         broker = None
         if options.kafka_port and options.controller_port:
             broker = Broker(home() / "kafka", options.kafka_port, options.controller_port, short_lived=False)
@@ -62,12 +61,13 @@ class Stack:
         if broker:
             digests[BROKER] = f"{broker.port} {broker.controller_port}"
         keeps_broker = supervisor.digests().get(BROKER) == digests.get(BROKER)
-        may_hang = broker is not None and (broker.folder / "data").exists() and not self._has_applied
+        may_hang = broker is not None and not keeps_broker and (broker.folder / "data").exists()
         command = broker.prepare() if broker else []
-        if self._has_applied and keeps_broker:
-            with suppress(UnavailableError):
+        with suppress(UnavailableError):
+            if keeps_broker and self._has_applied:
                 provision(Bus(settings))  # settings that the topics refuse must not stop what works
-                may_hang = broker is not None and bool(stuck_partitions(Bus(settings)))
+            if keeps_broker and broker:
+                may_hang = bool(stuck_partitions(Bus(settings)))
 
         self._options, self._has_applied = options, True
         request.file.remember()
@@ -117,45 +117,11 @@ class Stack:
             if may_hang:
                 _finish_hanging_transactions(settings)
             provision(Bus(settings))
-        except NsebusError as error:
+        except (NsebusError, KafkaException) as error:
             problems.append(str(error))
         others = start(receivers=False)
         # Whether NSE answers is no part of being ready: a receiver keeps trying, and status shows it.
         return problems or supervisor.problems_once_started(others, also=receivers)
-
-    def _filled_in(self, asked: Options, settings: Settings) -> Options:
-        """What is not asked for stays as it is, or as it was before a crash."""
-        running, before = self._supervisor.digests(), Addresses.read()
-        counts = {"decoders": 1, "processors": 1}
-        for given in (self._options, asked):
-            counts |= given.model_dump(include=set(counts), exclude_none=True)
-        last: dict[str, tuple[int | None, str]] = {}
-        if not settings.kafka.bootstrap_servers:
-            client, controller = last_ports(home() / "kafka") if running or before.kafka else (None, None)
-            last |= {"kafka_port": (client, BROKER), "controller_port": (controller, BROKER)}
-        if not settings.registry.url:
-            last["registry_port"] = urlsplit(before.registry or "").port, "registry"
-        given_ports = asked.model_dump(include=set(_USUAL_PORTS), exclude_none=True)
-        for name in given_ports.keys() - last.keys():
-            setting = "registry.url" if name == "registry_port" else "kafka.bootstrap_servers"
-            raise SetupError(f"{setting} is set, so {_flag(name)} has no use; leave one of them out")
-        if len(set(given_ports.values())) < len(given_ports):
-            raise SetupError("two options name the same port; give each its own")
-        ports: dict[str, int] = {}
-        for name, (port, holder) in sorted(last.items(), key=lambda item: item[0] not in given_ports):
-            wanted = given_ports.get(name, port)
-            is_own = wanted == port and holder in running
-            if wanted and wanted not in ports.values() and (is_own or is_free(wanted)):
-                ports[name] = wanted
-            elif name in given_ports:
-                raise SetupError(f"port {wanted} is in use; free it, or give {_flag(name)} another")
-            else:
-                ports[name] = free_port(None if _USUAL_PORTS[name] in ports.values() else _USUAL_PORTS[name])
-        return Options(**counts, **ports)
-
-
-def _flag(option: str) -> str:
-    return f"--{option.replace('_', '-')}"
 
 
 def _finish_hanging_transactions(settings: Settings) -> None:

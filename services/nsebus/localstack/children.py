@@ -11,9 +11,12 @@ from pathlib import Path
 
 import psutil
 
+from nsebus.base.waiting import wait_for
+
 DIGEST = "NSEBUS_UP_DIGEST"
 """The variable in which a child carries a digest of its settings, for a later supervisor to compare."""
 
+_ONE_LINE_ERROR = "nsebus: "
 _SAID_WHY = 2  # the exit code of a one-line error
 _UNKNOWN_EXIT = -1  # only a process's parent learns its exit code
 _FAILURES_TOLERATED = 3
@@ -88,17 +91,26 @@ class Child:
         return False
 
     def last_words(self) -> str:
-        lines = []
-        with suppress(OSError), self.log.open("rb") as log:
-            log.seek(max(0, self.log.stat().st_size - 2000))
-            lines = log.read().decode(errors="replace").strip().splitlines()
-        return lines[-1].removeprefix("nsebus: ") if lines else "it logged nothing"
+        return _last_line(self.log).removeprefix(_ONE_LINE_ERROR) or "it logged nothing"
 
     def _rotate_log(self) -> None:
         with suppress(OSError):
             if self.log.stat().st_size > _LOG_BYTES:
                 self.log.with_suffix(".log.1").write_bytes(self.log.read_bytes())
                 os.truncate(self.log, 0)  # the child appends, so it goes on at the new end
+
+
+def refusal_of(folder: Path, name: str) -> str | None:
+    """The one-line error with which a child's log ends, if it ends with one."""
+    line = _last_line(Child(name, (), folder).log)
+    return line.removeprefix(_ONE_LINE_ERROR) if line.startswith(_ONE_LINE_ERROR) else None
+
+
+def _last_line(path: Path) -> str:
+    with suppress(OSError), path.open("rb") as log:
+        log.seek(max(0, path.stat().st_size - 2000))
+        return log.read().decode(errors="replace").strip().rpartition("\n")[2]
+    return ""
 
 
 def record_process(folder: Path, name: str, pid: int) -> None:
@@ -124,9 +136,7 @@ def stop_processes(processes: Sequence[psutil.Process], patience: float) -> None
         for process in filter(_is_alive, processes):
             with suppress(psutil.Error):
                 process.send_signal(stop)
-        deadline = time.monotonic() + patience
-        while any(map(_is_alive, processes)) and time.monotonic() < deadline:
-            time.sleep(0.02)
+        wait_for(lambda: not any(map(_is_alive, processes)), patience, every=0.02)
 
 
 def _birth(process: psutil.Process) -> str:

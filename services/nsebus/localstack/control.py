@@ -14,7 +14,7 @@ from nsebus.base.addresses import Addresses
 from nsebus.base.errors import SetupError
 from nsebus.base.settings.remembered import SettingsFile
 from nsebus.base.settings.root import home
-from nsebus.localstack.services import Options
+from nsebus.localstack.options import Options
 
 VERSION = 1
 _NAME = "up.socket"

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
-
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import Settings, Source
 from nsebus.base.settings.section import WithPassword
 from nsebus.base.settings.source import Server
+from nsebus.localstack.options import Options
 
 _HOW_A_SOURCE_ARRIVES = {
     *Server.model_fields,
@@ -23,16 +22,6 @@ _HOW_A_SOURCE_ARRIVES = {
 """Only these restart a receiver. It takes up the source's other settings, and the calendar, as it runs."""
 _SHAPES_DECODING_TOO = {"root"}
 _ONLY_FOR_TOPICS_OR_FAUST = {"retention", "replication", "topic_config", "omit_topic_config", "faust_options"}
-
-
-class Options(BaseModel):
-    """Those of `up`. One that is not given stays as the running stack has it."""
-
-    decoders: int | None = None
-    processors: int | None = None
-    kafka_port: int | None = None
-    controller_port: int | None = None
-    registry_port: int | None = None
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from nsebus.base.ports import free_port
 from nsebus.base.settings import Settings
 from nsebus.base.settings.loading import to_environment
 from nsebus.base.settings.root import home
+from nsebus.base.waiting import Deadline
 from nsebus.localstack.children import DIGEST, Child, recorded_processes, stop_processes
 
 log = structlog.get_logger(__name__)
@@ -101,24 +102,24 @@ class Supervisor:
             child.tend()
 
     def wait_until_healthy(self, children: Sequence[Child], seconds: float = _START_SECONDS) -> None:
-        deadline = time.monotonic() + seconds
+        deadline = Deadline(seconds)
         for child in children:
             while child.monitor and (problem := health(child.monitor)):
                 self.check(children)
-                if time.monotonic() > deadline:
+                if deadline.passed:
                     raise SetupError(_not_ready(child, problem))
                 time.sleep(0.1)
 
     def problems_once_started(self, awaited: Sequence[Child], also: Sequence[Child]) -> list[str]:
         """Tends all until each awaited child is healthy or has given up. Of `also`, it tells who gave up."""
         problems: dict[str, str] = {}
-        deadline, waiting = time.monotonic() + _START_SECONDS, list(awaited)
+        deadline, waiting = Deadline(_START_SECONDS), list(awaited)
         while waiting:
             problems |= {child.name: _why_stopped(child) for child in (*waiting, *also) if child.has_given_up}
             self.tend()
             child = waiting[0]
             problem = None if child.name in problems or not child.monitor else health(child.monitor)
-            if problem and (time.monotonic() > deadline or problem not in _STARTING):
+            if problem and (deadline.passed or problem not in _STARTING):
                 problems[child.name] = _not_ready(child, problem)
             if problem:
                 time.sleep(0.1)

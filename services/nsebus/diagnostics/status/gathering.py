@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 from nsebus.base.addresses import Addresses
 from nsebus.base.clock import Clock, now, to_datetime, to_micros
 from nsebus.base.errors import UnavailableError
+from nsebus.base.settings.root import home
 from nsebus.bus.catalogue import RAW
 from nsebus.bus.checkpoints import Checkpoint, decoded, read_checkpoints
 from nsebus.bus.cluster import Bus
@@ -29,6 +30,7 @@ from nsebus.diagnostics.status.report import (
     SourceReport,
     Stray,
 )
+from nsebus.localstack.children import refusal_of
 from nsebus.localstack.stack import is_up
 from nsebus.localstack.supervisor import health
 
@@ -140,4 +142,7 @@ def _services() -> dict[str, str | None]:
         return {}
     with ThreadPoolExecutor(len(monitors)) as pool:
         found = dict(zip(monitors, pool.map(health, monitors.values()), strict=True))
+    for name, problem in found.items():
+        if problem and (refusal := refusal_of(home(), name)):
+            found[name] = f"stopped: {refusal}"
     return found if is_up() else {"up": "not running"} | found

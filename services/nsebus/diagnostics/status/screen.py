@@ -95,7 +95,9 @@ def _workers(report: Report) -> Table:
         grid.add_row("Strays", _strays(report.strays))
     if report.services:
         services = (
-            Text(f"{name} ({problem})", "red") if problem else Text(name, "green")
+            Text(printable(f"{name} ({problem.partition(':')[0]})"), "red")
+            if problem
+            else Text(name, "green")
             for name, problem in report.services.items()
         )
         grid.add_row("Services", Text(", ").join(services))

@@ -1,6 +1,5 @@
 """Starts the local broker under a supervisor."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.ports import free_port
 from nsebus.base.settings import parse_settings
+from nsebus.base.waiting import Deadline
 from nsebus.bus.cluster import Bus
 from nsebus.localstack.children import Child
 from nsebus.localstack.kafka.broker import Broker
@@ -19,8 +19,8 @@ _START_SECONDS = 300  # after a crash it checks every log first
 def wait_for_broker(supervisor: Supervisor, child: Child, address: str) -> None:
     """Until it answers. The supervisor's other children are tended meanwhile."""
     bus = Bus(parse_settings({"kafka": {"bootstrap_servers": address, "timeout_seconds": 0.5}}))
-    deadline = time.monotonic() + _START_SECONDS
-    while not child.has_given_up and time.monotonic() < deadline:
+    deadline = Deadline(_START_SECONDS)
+    while not child.has_given_up and not deadline.passed:
         supervisor.tend()
         with suppress(UnavailableError):
             if bus.metadata().brokers:

@@ -1,7 +1,6 @@
 """Snapshot and Stock Wise: polls one server or folder, and turns to the next server when that fails."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from datetime import date
@@ -11,6 +10,7 @@ from typing import NamedTuple
 from nsebus.base.clock import SECOND, trade_date_at
 from nsebus.base.errors import UnavailableError
 from nsebus.base.settings import Source
+from nsebus.base.waiting import wait_for
 from nsebus.receiver.failover import Failover
 from nsebus.receiver.files.event_loop import run_until
 from nsebus.receiver.files.ledger import Ledger
@@ -62,9 +62,7 @@ class FileTransport:
 
     def run(self) -> None:
         run_until(self._recorder.stopping, self._run_with_failover(), self._recorder.turned)
-        deadline = time.monotonic() + _LAST_FILES_SECONDS
-        while self._recorder.spool.depth and time.monotonic() < deadline:
-            time.sleep(0.01)
+        wait_for(lambda: not self._recorder.spool.depth, _LAST_FILES_SECONDS, every=0.01)
         self._ledger.forget_lost()  # it also notes what Kafka has, which the next run would otherwise repeat
 
     async def _run_with_failover(self) -> None:

@@ -1,0 +1,65 @@
+"""The options of `up`, and the values of those that are not given."""
+
+from collections.abc import Collection
+from urllib.parse import urlsplit
+
+from pydantic import BaseModel
+
+from nsebus.base.addresses import Addresses
+from nsebus.base.errors import SetupError
+from nsebus.base.ports import free_port, is_free
+from nsebus.base.settings import Settings
+from nsebus.base.settings.root import home
+from nsebus.localstack.kafka.broker import last_ports
+from nsebus.localstack.supervisor import BROKER
+
+_USUAL_PORTS = {"kafka_port": 9092, "controller_port": 9093, "registry_port": 8081}
+
+
+class Options(BaseModel):
+    decoders: int | None = None
+    processors: int | None = None
+    kafka_port: int | None = None
+    controller_port: int | None = None
+    registry_port: int | None = None
+
+
+def filled_in(asked: Options, earlier: Options, settings: Settings, running: Collection[str]) -> Options:
+    """What is not asked for stays as it is. A port is None if the settings leave no use for it."""
+    counts = {"decoders": 1, "processors": 1}
+    for given in (earlier, asked):
+        counts |= given.model_dump(include=set(counts), exclude_none=True)
+    ports = asked.model_dump(include=set(_USUAL_PORTS), exclude_none=True)
+    last = _last_ports(settings, running)
+    for option in ports.keys() - last.keys():
+        setting = "registry.url" if option == "registry_port" else "kafka.bootstrap_servers"
+        raise SetupError(f"{setting} is set, so {_flag(option)} has no use; leave one of them out")
+    if len(set(ports.values())) < len(ports):
+        raise SetupError("two options name the same port; give each its own")
+
+    def can_have(option: str, port: int) -> bool:
+        holder = "registry" if option == "registry_port" else BROKER
+        return (port == last[option] and holder in running) or is_free(port)
+
+    for option, port in ports.items():
+        if not can_have(option, port):
+            raise SetupError(f"port {port} is in use; free it, or give {_flag(option)} another")
+    for option in last.keys() - ports.keys():
+        liked = (each for each in (last[option], _USUAL_PORTS[option]) if each and each not in ports.values())
+        ports[option] = next((each for each in liked if can_have(option, each)), None) or free_port()
+    return Options(**counts, **ports)
+
+
+def _last_ports(settings: Settings, running: Collection[str]) -> dict[str, int | None]:
+    """For each port that is needed, the one that the stack has, or had when it crashed."""
+    before, last = Addresses.read(), {}
+    if not settings.kafka.bootstrap_servers:
+        ports = last_ports(home() / "kafka") if running or before.kafka else (None, None)
+        last["kafka_port"], last["controller_port"] = ports
+    if not settings.registry.url:
+        last["registry_port"] = urlsplit(before.registry or "").port
+    return last
+
+
+def _flag(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
