@@ -18,6 +18,7 @@ from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator import programme
 from nsebus.simulator.days.catalogue import Size
 from nsebus.simulator.days.corporate import V2_CODES
+from nsebus.simulator.days.day import FoVersion
 from nsebus.simulator.exchange import Exchange
 from nsebus.simulator.faults import Fault, Faults
 from nsebus.simulator.outlets.outlet import Network
@@ -52,6 +53,9 @@ def command(
         int, typer.Option(min=1, max=10_000, help="Companies that file.")
     ] = _USUAL.companies,
     minutes: Annotated[int, typer.Option(min=1, max=_USUAL.minutes, help="Of trading.")] = _USUAL.minutes,
+    fo_version: Annotated[
+        FoVersion, typer.Option(help="1.11 adds the longer master, a pre-open and reference prices.")
+    ] = _USUAL.fo_version,
     fault: Annotated[list[str] | None, typer.Option(help=_FAULT_HELP)] = None,
     fault_seconds: Annotated[float, typer.Option(min=0, help="How long a silence or a slow file lasts.")] = 3,
     host: Annotated[
@@ -72,7 +76,7 @@ def command(
     today = trade_date_at(now())
     transports = programme.choose_transports(map(parse_feed, feed or FEEDS), transport or ())
     dates = programme.run_of_dates(days, parse_date(date), today)
-    size = Size(contracts, quotes, securities, companies, minutes)
+    size = Size(contracts, quotes, securities, companies, minutes, fo_version)
     asked = programme.Programme(list(transports), dates, seed, size)
     faults = Faults(programme.parse_faults(fault or ()), seed, fault_seconds)
     if output:

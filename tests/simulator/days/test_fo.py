@@ -12,6 +12,7 @@ from nsebus.codec.naming import instrument_name
 from nsebus.feeds import fo
 from nsebus.simulator.days.contracts import list_contracts, trade_weights
 from nsebus.simulator.days.fo import fo_day
+from tests.support.feeds import Decoded, raw
 from tests.support.simulated import FRIDAY, messages_of, read
 
 SMALL = {"contracts": 300, "quotes": 3000}
@@ -117,3 +118,15 @@ def test_trading_is_as_uneven_as_on_a_real_day(shared):
     ours = trade_weights(len(real))
     for busiest in (15, 157, 1576):
         assert sum(ours[:busiest]) / sum(ours) == pytest.approx(sum(real[:busiest]) / sum(real), abs=0.015)
+
+
+def test_the_newer_version_adds_to_the_same_trading(day):
+    newer = fo_day(FRIDAY, 1, **SMALL, version="1.11")
+    sent = messages_of("fo", newer.batches)
+    assert {message.code for message in sent} == fo.MESSAGES.keys() | {fo.code("FR")}
+    assert {len(message.data) for message in sent if message.code == fo.code("FT")} == {138}
+    assert all(earlier.at <= later.at for earlier, later in itertools.pairwise(newer.batches))
+    assert [each.day for each in newer.traded.values()] == [each.day for each in day.traded.values()]
+    decoded = Decoded(raw(batch.data, day=FRIDAY) for batch in newer.batches)
+    assert Counter(topic for topic, _ in decoded.records) == newer.counts
+    assert all(decoded.of("fo.contract", "lot_size")) and decoded.tally["set aside", "ignored"]

@@ -20,7 +20,7 @@ class Batcher:
         self._stream: str | None = None
 
     def add(
-        self, at: int, stream: str | None, topic: str, code: int, data: bytes, *, checked: bool = True
+        self, at: int, stream: str | None, topic: str | None, code: int, data: bytes, *, checked: bool = True
     ) -> None:
         if at != self._at or stream != self._stream or len(self._waiting) == self._limit:
             self.flush()
@@ -28,7 +28,8 @@ class Batcher:
         if stream:
             self._numbered[stream] += 1
         self._waiting.append(self._framing.pack_message(code, self._numbered[stream], data, checked=checked))
-        self._day.counts[topic] += 1
+        if topic:
+            self._day.counts[topic] += 1
 
     def flush(self) -> None:
         if not self._waiting:

@@ -17,10 +17,19 @@ _DESCRIPTOR = slice(fo.CONTRACT.span("instrument_type").start, fo.CONTRACT.span(
 
 
 class Book:
-    __slots__ = ("_descriptor", "_spot", "contract", "listing", "open_interest", "opening_interest", "traded")
+    __slots__ = (
+        "_descriptor",
+        "_spot",
+        "contract",
+        "listing",
+        "master",
+        "open_interest",
+        "opening_interest",
+        "traded",
+    )
 
     def __init__(self, contract: Contract, master: dict[str, Any], spot: Walk, session: Session) -> None:
-        self.contract = contract
+        self.contract, self.master = contract, master
         self.listing = encode(fo.CONTRACT_1_1, contract.fields() | master)
         self.traded = Traded(session, contract.price(contract.underlying.spot))
         self.open_interest = self.opening_interest = 200 * contract.underlying.lot

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import date, time, timedelta
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from nsebus.base.clock import MINUTE, ist_micros
 from nsebus.base.settings import Feed
@@ -11,6 +11,8 @@ from nsebus.simulator.days.trading import Session, Traded
 
 FULL_DAY_MINUTES = 375
 USER = "SIMULATED"
+FoVersion = Literal["1.1", "1.11"]
+"""The specified version, or what others have seen of today's."""
 
 
 class Size(NamedTuple):
@@ -19,6 +21,7 @@ class Size(NamedTuple):
     securities: int = 50
     companies: int = 6
     minutes: int = FULL_DAY_MINUTES
+    fo_version: FoVersion = "1.1"
 
 
 class Batch(NamedTuple):

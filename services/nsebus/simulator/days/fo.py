@@ -15,7 +15,7 @@ from nsebus.feeds import fo
 from nsebus.simulator.days.batching import Batcher
 from nsebus.simulator.days.books import Book
 from nsebus.simulator.days.contracts import Contract, list_contracts, trade_weights
-from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, Size, session_of
+from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, FoVersion, Size, session_of
 from nsebus.simulator.days.prices import Walk
 from nsebus.simulator.days.trading import TICK, Session, Traded, rupees
 
@@ -29,7 +29,9 @@ _MARKETS = [{"market_type": kind, "eligible": kind == "N", "open": True} for kin
 
 
 def make_day(_feed: Feed, day: date, seed: int, size: Size) -> Day:
-    return fo_day(day, seed, contracts=size.contracts, quotes=size.quotes, minutes=size.minutes)
+    return fo_day(
+        day, seed, contracts=size.contracts, quotes=size.quotes, minutes=size.minutes, version=size.fo_version
+    )
 
 
 def fo_day(
@@ -42,16 +44,21 @@ def fo_day(
     all_trade: bool = False,
     per_batch: int = 20,
     compress: bool = True,
+    version: FoVersion = "1.1",
 ) -> Day:
     """With `all_trade`, the first quotes are a trade in each contract; otherwise many never trade."""
     random, session = Random(f"fo {day} {seed}"), session_of(day, minutes)
     books = _open_books(list_contracts(day, contracts, Random(seed)), session, random)
     made = Day("fo", day)
     batcher = Batcher(made, per_batch, compress=compress)
-    kinds = {fo.letters(code): (layout.topic, code) for code, layout in fo.MESSAGES.items()}
+    kinds: dict[str, tuple[str | None, int]] = {"FR": (None, fo.code("FR"))}
+    kinds |= {fo.letters(code): (layout.topic, code) for code, layout in fo.MESSAGES.items()}
+    is_newer = version != "1.1"
     for at, letters, data in itertools.chain(
-        _opening(books, session),
+        _pre_open(books, session) if is_newer else _master(books, session),
+        _opening(session),
         _trading(books, session, quotes, len(books) if all_trade else 0, random),
+        _reference_prices(books, session) if is_newer else (),
         _closing(books, session),
     ):
         topic, code = kinds[letters]
@@ -78,8 +85,26 @@ def _open_books(contracts: Sequence[Contract], session: Session, random: Random)
     return books
 
 
-def _opening(books: Sequence[Book], session: Session) -> Iterator[Sent]:
-    yield from _counted(session.open - 10 * SECOND, "FT", [book.listing for book in books])
+def _master(books: Sequence[Book], session: Session) -> Iterator[Sent]:
+    return _counted(session.open - 10 * SECOND, "FT", [book.listing for book in books])
+
+
+def _pre_open(books: Sequence[Book], session: Session) -> Iterator[Sent]:
+    """The longer master, and a quote for each future whose quantity is only indicative."""
+    at = session.open - 15 * MINUTE
+    masters = [encode(fo.CONTRACT, book.master | _terms(book.contract)) for book in books]
+    yield from _counted(at - 10 * SECOND, "FT", masters)
+    yield _sent(at, "PO", {"market_type": "N"})
+    for book in (book for book in books if not book.contract.option_type):
+        price = rupees(book.traded.previous_close)
+        record = dict.fromkeys(("bid_price", "ask_price", "last_price", "open_price", "close_price"), price)
+        quantity = 10 * book.contract.underlying.lot
+        extra = {"market_type": "N", "ts_event": to_datetime(at + MINUTE), "total_quantity": quantity}
+        yield _sent(at + MINUTE, "PN", book.contract.fields() | record | extra)
+    yield _sent(at + 8 * MINUTE, "PC", {"market_type": "N"})
+
+
+def _opening(session: Session) -> Iterator[Sent]:
     yield _sent(session.open, "FO", {"market_type": "N"})
     yield _sent(session.open, "FB", {"message_code": "NSE", "text": "This market is simulated."})
 
@@ -138,6 +163,12 @@ def _spread_quote(at: int, near: Book, far: Book, traded: Traded) -> Sent:
     return _sent(at, "FP", record)
 
 
+def _reference_prices(books: Sequence[Book], session: Session) -> Iterator[Sent]:
+    """The closing auction's. Their layout is not known, so these bytes are made up."""
+    for book in (book for book in books if not book.contract.option_type):
+        yield session.close, "FR", f"{book.instrument:25}{rupees(book.traded.day.close):10}".encode()
+
+
 def _closing(books: Sequence[Book], session: Session) -> Iterator[Sent]:
     yield _sent(session.close, "FC", {"market_type": "N"})
     at = session.close + 30 * MINUTE
@@ -148,16 +179,17 @@ def _closing(books: Sequence[Book], session: Session) -> Iterator[Sent]:
     yield _sent(at + SECOND, "FE", {})
 
 
-def _change(at: int, contract: Contract) -> bytes:
-    record = contract.fields() | {
-        "description": instrument_name(fo.CONTRACT.naming, contract.fields()),
+def _terms(contract: Contract) -> dict[str, Any]:
+    return contract.fields() | {
+        "description": instrument_name(fo.CONTRACT.naming, contract.fields())[:25],
         "lot_size": contract.underlying.lot,
-        "market_type": "N",
         "tick_size": rupees(TICK),
         "maturity_date": contract.expiry,
-        "updated_at": to_datetime(at),
     }
-    return encode(fo.CONTRACT_CHANGE, record)
+
+
+def _change(at: int, contract: Contract) -> bytes:
+    return encode(fo.CONTRACT_CHANGE, _terms(contract) | {"market_type": "N", "updated_at": to_datetime(at)})
 
 
 def _end_of_day(book: Book) -> bytes:
