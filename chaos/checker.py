@@ -1,20 +1,28 @@
-"""Holds what a run left against the promises. It does no I/O."""
+"""Compares what a run left with what was promised. It does no I/O."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from enum import StrEnum
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-_MAY_DIFFER = ("version", "raw_offset")
+Place = tuple[str, int, int]
+"""A topic without its prefix, a partition and an offset."""
+Number = tuple[str | None, int]
+"""A stream, and a message's sequence number in it."""
+Table = Mapping[str, Mapping[str, Any]]
+
+DEAD_LETTER, GAP, RETRACTIONS, REPAIRS = NOTICES = "dead-letter", "gap", "retractions", "repairs"
+_DEPEND_ON_TIMING = ("version", "raw_offset")
+_DEPEND_ON_ARRIVAL = (*_DEPEND_ON_TIMING, "ts_recv", "known_at", "filing_known_at", "late", "gaps")
+_CORPORATE_STREAMS = {"announcement": "announcements", "result": "results", "segment": "results"}
 
 
 class Kind(StrEnum):
     LOST = "lost"
-    DUPLICATED = "duplicated"
+    DOUBLED = "doubled"
     REORDERED = "reordered"
-    ABORTED = "aborted"
     WRONG = "wrong"
     CRASHED = "crashed"
     STUCK = "stuck"
@@ -26,7 +34,7 @@ class Finding(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """A batch as one receiver took it."""
+    """A batch or a file, as one receiver took it."""
 
     origin: str
     ts_recv: int
@@ -34,8 +42,9 @@ class Frame(NamedTuple):
 
 
 class Record(NamedTuple):
+    """A decoded or derived record. Its fields can be read as attributes."""
+
     topic: str
-    """Without the prefix."""
     partition: int
     offset: int
     key: str
@@ -43,8 +52,14 @@ class Record(NamedTuple):
     """None for a tombstone."""
 
     @property
-    def place(self) -> tuple[str, int, int]:
+    def place(self) -> Place:
         return self.topic, self.partition, self.offset
+
+    @property
+    def number(self) -> Number:
+        if self.topic.startswith("corporate."):
+            return _CORPORATE_STREAMS.get(self.topic.rpartition(".")[2], "shareholding"), self.sequence
+        return self.stream or self.topic.partition(".")[0], self.sequence
 
     def __getattr__(self, name: str) -> Any:
         """A field, or None if this topic has no such field."""
@@ -56,129 +71,219 @@ class Record(NamedTuple):
 
 @dataclass
 class Output:
-    """What a subscriber to committed data gets from one prefix."""
+    """What a reader of committed data gets from one prefix."""
 
     decoded: Sequence[Record] = ()
     derived: Sequence[Record] = ()
 
+    def of(self, sources: Collection[str]) -> "Output":
+        """These sources' decoded records that were not retracted, and their current derived ones."""
+        withdrawn = {
+            (each.source, each.trade_date): each.raw_offset
+            for each in self.decoded
+            if each.topic == RETRACTIONS
+        }
+        decoded = [
+            each
+            for each in self.decoded
+            if each.source in sources and each.raw_offset > withdrawn.get((each.source, each.trade_date), -1)
+        ]
+        current = {(each.topic, each.key): each for each in self.derived}
+        return Output(decoded, [each for each in current.values() if each.source in sources])
+
+
+@dataclass
+class Input:
+    """What went into one live source."""
+
+    numbers: Mapping[bytes, Sequence[Number]] = field(default_factory=dict)
+    """The exchange's own list of the messages in each batch."""
+    records: Mapping[bytes, int] = field(default_factory=dict)
+    """The exchange's own count of the records in each undamaged file."""
+    recoverable: Sequence[bytes] = ()
+    """The batches and files that a receiver can ask for again, and so must get."""
+    held: Sequence[tuple[str, bytes]] = ()
+    """Each batch sent to a receiver while its disk was full, with that receiver's name."""
+    spooled: Sequence[Frame] = ()
+    """Read from the receivers' disks."""
+    raw: Mapping[int, Frame] = field(default_factory=dict)
+    """The raw topic, by offset."""
+
 
 @dataclass
 class Evidence:
-    numbers: Mapping[bytes, range] = field(default_factory=dict)
-    """The exchange's own list of the messages in each batch."""
-    spooled: Sequence[Frame] = ()
-    """Read from the receivers' disks."""
-    held: Sequence[tuple[str, bytes]] = ()
-    """Each batch sent to a receiver while its disk was full, with that receiver's name."""
-    raw: Sequence[Frame] = ()
+    inputs: Mapping[str, Input] = field(default_factory=dict)
+    """By source."""
     output: Output = field(default_factory=Output)
-    clean: Output = field(default_factory=Output)
+    clean_run: Output = field(default_factory=Output)
     """Of a run with no faults over the same raw records."""
-    seen_live: Set[tuple[str, int, int]] = frozenset()
-    """The places of the records that a subscriber was given during the faults."""
-    aborted: Set[tuple[str, int, int]] = frozenset()
-    """The places of the records that are known to be aborted."""
+    repaired: Collection[str] = ()
+    """The sources whose days were damaged and then put right."""
+    clean_load: Output = field(default_factory=Output)
+    """Of loading each of those days once, undamaged."""
+    seen_live: Set[Place] = frozenset()
+    """The records that a subscriber was given during the faults."""
+    committed: Set[Place] = frozenset()
+    aborted: Set[Place] = frozenset()
 
 
 def check(evidence: Evidence) -> list[Finding]:
-    output, clean = evidence.output, evidence.clean
+    findings = []
+    for source, taken in evidence.inputs.items():
+        decoded = evidence.output.of([source]).decoded
+        for kind, detail in (
+            *_unpublished(taken),
+            *_raw_disorder(taken),
+            *_missing_messages(taken, decoded),
+            *_miscounted_files(taken, decoded),
+        ):
+            findings.append(Finding(kind, f"{source}: {detail}"))
+    decoded = evidence.output.of([*evidence.inputs, *evidence.repaired]).decoded
     return [
-        *_unpublished(evidence),
-        *_raw_disorder(evidence.spooled, evidence.raw),
-        *_unaccounted(evidence),
-        *_duplicates(output.decoded),
-        *_disorder(output.decoded),
+        *findings,
+        *_duplicates(decoded),
+        *_disorder(decoded),
         *_aborted(evidence),
-        *_differences(_by_message(output.decoded), _by_message(clean.decoded)),
-        *_differences(_last_by_key(output.derived), _last_by_key(clean.derived)),
+        *_unlike_clean_run(evidence),
+        *_unlike_clean_load(evidence),
     ]
 
 
-def _unpublished(evidence: Evidence) -> Iterator[Finding]:
-    raw = set(evidence.raw)
-    for frame in evidence.spooled:
+def _unpublished(taken: Input) -> Iterator[Finding]:
+    raw = set(taken.raw.values())
+    for frame in taken.spooled:
         if frame not in raw:
             yield Finding(
                 Kind.LOST, f"what {frame.origin} spooled at {frame.ts_recv} is not on the raw topic"
             )
-    taken = {(frame.origin, frame.data) for frame in raw}
-    for origin, batch in evidence.held:
-        if (origin, batch) not in taken:
-            yield Finding(Kind.LOST, f"{origin} dropped {evidence.numbers.get(batch)} on a full disk")
+    published = {(frame.origin, frame.data) for frame in raw}
+    for origin, batch in taken.held:
+        if (origin, batch) not in published:
+            yield Finding(Kind.LOST, f"{origin} dropped {taken.numbers.get(batch)} on a full disk")
 
 
-def _raw_disorder(spooled: Sequence[Frame], raw: Sequence[Frame]) -> Iterator[Finding]:
+def _raw_disorder(taken: Input) -> Iterator[Finding]:
     """A receiver may send part of its spool twice, so only a frame's first copy counts."""
-    first = {frame: at for at, frame in enumerate(dict.fromkeys(raw))}
-    for earlier, later in pairwise(frame for frame in dict.fromkeys(spooled) if frame in first):
+    first = {frame: at for at, frame in enumerate(dict.fromkeys(taken.raw.values()))}
+    for earlier, later in pairwise(frame for frame in dict.fromkeys(taken.spooled) if frame in first):
         if earlier.origin == later.origin and first[later] < first[earlier]:
             yield Finding(Kind.REORDERED, f"what {later.origin} spooled at {later.ts_recv} was sent too soon")
 
 
-def _unaccounted(evidence: Evidence) -> Iterator[Finding]:
-    """A dead letter carries its message's number too."""
-    owed = {number for frame in evidence.spooled for number in evidence.numbers.get(frame.data, ())}
-    for number in sorted(owed - {record.sequence for record in evidence.output.decoded}):
-        yield Finding(Kind.LOST, f"message {number} was spooled, and is neither decoded nor a dead letter")
+def _missing_messages(taken: Input, decoded: Sequence[Record]) -> Iterator[Finding]:
+    """A dead letter carries its message's number too, but is no excuse where a good copy could be had."""
+    published = {record.number for record in decoded if record.topic not in NOTICES}
+    accounted = published | {record.number for record in decoded if record.topic == DEAD_LETTER}
+    spooled = {number for frame in taken.spooled for number in taken.numbers.get(frame.data, ())}
+    for stream, number in sorted(spooled - accounted):
+        yield Finding(
+            Kind.LOST, f"{stream} message {number} was spooled, and is neither decoded nor a dead letter"
+        )
+    recoverable = {number for batch in taken.recoverable for number in taken.numbers.get(batch, ())}
+    for stream, number in sorted(recoverable - published - (spooled - accounted)):
+        yield Finding(Kind.LOST, f"{stream} message {number} could have been sent again, and is not decoded")
+
+
+def _miscounted_files(taken: Input, decoded: Sequence[Record]) -> Iterator[Finding]:
+    found = Counter(
+        taken.raw[record.raw_offset].data
+        for record in decoded
+        if record.topic not in NOTICES and record.raw_offset in taken.raw
+    )
+    for number, data in enumerate(dict.fromkeys(taken.recoverable)):
+        if data in taken.records and found[data] != taken.records[data]:
+            kind = Kind.LOST if found[data] < taken.records[data] else Kind.DOUBLED
+            yield Finding(
+                kind, f"file {number} of the day gave {found[data]} records of {taken.records[data]}"
+            )
 
 
 def _duplicates(decoded: Iterable[Record]) -> Iterator[Finding]:
     """Each damaged copy of a message is rightly a dead letter of its own."""
     copies = Counter(
-        (each.topic, each.sequence, each.raw_offset if each.topic == "dead-letter" else each.trade_date)
+        (
+            each.source,
+            each.topic,
+            each.sequence,
+            each.key,
+            each.raw_offset if each.topic == DEAD_LETTER else each.trade_date,
+        )
         for each in decoded
     )
-    for (topic, number, _), count in copies.items():
+    for (source, topic, number, *_), count in copies.items():
         if number and count > 1:
-            yield Finding(Kind.DUPLICATED, f"message {number} is on {topic} {count} times")
+            yield Finding(Kind.DOUBLED, f"{source}: message {number} is on {topic} {count} times")
 
 
 def _disorder(decoded: Iterable[Record]) -> Iterator[Finding]:
     """Within a batch the exchange's numbers rise."""
-    reached: dict[tuple[str, str], tuple[int, int]] = {}
+    reached: dict[tuple[str, str, str], tuple[int, int]] = {}
     for record in decoded:
-        position = record.raw_offset, record.sequence or 0
-        if position < reached.get((record.topic, record.key), position):
+        series, position = (
+            (record.source, record.topic, record.key),
+            (record.raw_offset, record.sequence or 0),
+        )
+        if position < reached.get(series, position):
             yield Finding(Kind.REORDERED, f"{record} follows a message that was received after it")
-        reached[record.topic, record.key] = position
+        reached[series] = position
 
 
 def _aborted(evidence: Evidence) -> Iterator[Finding]:
-    committed = {record.place for record in (*evidence.output.decoded, *evidence.output.derived)}
-    for place in sorted(evidence.aborted & (committed | evidence.seen_live)):
-        yield Finding(Kind.ABORTED, "a subscriber was given {}[{}]@{}, which was aborted".format(*place))
-    for place in sorted(evidence.seen_live - committed - evidence.aborted):
+    for place in sorted(evidence.aborted & (evidence.committed | evidence.seen_live)):
+        yield Finding(Kind.WRONG, "a subscriber was given {}[{}]@{}, which was aborted".format(*place))
+    for place in sorted(evidence.seen_live - evidence.committed - evidence.aborted):
         yield Finding(Kind.LOST, "{}[{}]@{} was given to a subscriber, and is gone".format(*place))
 
 
-Table = Mapping[str, Mapping[str, Any]]
+def _unlike_clean_run(evidence: Evidence) -> Iterator[Finding]:
+    found, clean = (each.of(evidence.inputs) for each in (evidence.output, evidence.clean_run))
+    yield from _differences(_by_message(found), _by_message(clean), "the clean run")
+    yield from _differences(
+        _by_key(found, _DEPEND_ON_TIMING), _by_key(clean, _DEPEND_ON_TIMING), "the clean run"
+    )
 
 
-def _by_message(decoded: Iterable[Record]) -> Table:
-    """Gaps and dead letters may have no number, so those of one raw record are told apart by counting."""
-    table, unnumbered = {}, defaultdict[str, int](int)
-    for record in decoded:
-        name = f"{record.topic}[{record.partition}] raw offset {record.raw_offset}"
-        unnumbered[name] += not record.sequence
-        table[f"{name} #{record.sequence or unnumbered[name]}"] = record.fields or {}
+def _unlike_clean_load(evidence: Evidence) -> Iterator[Finding]:
+    found, clean = (each.of(evidence.repaired) for each in (evidence.output, evidence.clean_load))
+    yield from _differences(
+        _by_key(found, _DEPEND_ON_ARRIVAL), _by_key(clean, _DEPEND_ON_ARRIVAL), "the clean load"
+    )
+    counted, expected = (
+        Counter(f"{r.source} {r.trade_date} on {r.topic}" for r in each.decoded if r.topic not in NOTICES)
+        for each in (found, clean)
+    )
+    for name in sorted(counted.keys() | expected.keys()):
+        if counted[name] != expected[name]:
+            kind = Kind.LOST if counted[name] < expected[name] else Kind.DOUBLED
+            yield Finding(kind, f"{name} has {counted[name]} records, and {expected[name]} in the clean load")
+
+
+def _by_message(output: Output) -> Table:
+    """Records of one raw record may share a number or have none, so they are also told apart by counting."""
+    table, alike = {}, defaultdict[str, int](int)
+    for record in output.decoded:
+        name = f"{record.source} {record.topic}[{record.partition}] raw offset {record.raw_offset}"
+        name += f" number {record.sequence}"
+        alike[name] += 1
+        table[f"{name} #{alike[name]}"] = record.fields or {}
     return table
 
 
-def _last_by_key(derived: Iterable[Record]) -> Table:
-    last = {f"{record.topic} {record.key}": record.fields for record in derived}
+def _by_key(output: Output, ignored: Collection[str]) -> Table:
     return {
-        key: {name: value for name, value in fields.items() if name not in _MAY_DIFFER}
-        for key, fields in last.items()
-        if fields is not None
+        f"{record.topic} {record.key}": {
+            name: value for name, value in (record.fields or {}).items() if name not in ignored
+        }
+        for record in output.derived
     }
 
 
-def _differences(found: Table, clean: Table) -> Iterator[Finding]:
+def _differences(found: Table, clean: Table, reference: str) -> Iterator[Finding]:
     for key in sorted(found.keys() | clean.keys()):
         if key not in found:
-            yield Finding(Kind.LOST, f"{key} is only in the clean run")
+            yield Finding(Kind.LOST, f"{key} is only in {reference}")
         elif key not in clean:
-            yield Finding(Kind.WRONG, f"{key} is not in the clean run")
+            yield Finding(Kind.WRONG, f"{key} is not in {reference}")
         elif unlike := [name for name, value in clean[key].items() if found[key].get(name) != value]:
             values = ", ".join(f"{name} {found[key].get(name)}, not {clean[key][name]}" for name in unlike)
-            yield Finding(Kind.WRONG, f"{key} has {values}")
+            yield Finding(Kind.WRONG, f"{key} has {values} as in {reference}")

@@ -1,7 +1,8 @@
 """Waits for the pipeline, and gives up on one that does not recover."""
 
-import time
 from collections.abc import Callable
+
+from nsebus.base import waiting
 
 PATIENCE_SECONDS = 180
 
@@ -11,8 +12,5 @@ class StuckError(Exception):
 
 
 def wait_for(what: str, has_happened: Callable[[], object], seconds: float = PATIENCE_SECONDS) -> None:
-    deadline = time.monotonic() + seconds
-    while not has_happened():
-        if time.monotonic() > deadline:
-            raise StuckError(f"waited {seconds:.0f} s for {what}")
-        time.sleep(0.1)
+    if not waiting.wait_for(has_happened, seconds, every=0.1):
+        raise StuckError(f"waited {seconds:.0f} s for {what}")

@@ -7,14 +7,23 @@ import pytest
 from chaos.checker import Kind
 from chaos.rig.cluster import running_cluster
 from chaos.rig.pipeline import settings_for
-from chaos.schedule import Blow, Fault, schedule
+from chaos.schedule import RECEIVERS, Fault, FaultKind
 from chaos.trial import run_trial
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic, provision
 from nsebus.bus.reading import kept_ranges
 from tests.support.processes import wait_until
 
-SEED, FAULTS = 1604, 7  # two rounds with a full disk, a torn spool, a killed and a paused decoder, and a cut
+SEED = 1
+ROUND = [
+    Fault(FaultKind.FILL_DISK, RECEIVERS.index("fo")),
+    Fault(FaultKind.TEAR_SPOOL, RECEIVERS.index("corporate-v1"), pick=20),
+    Fault(FaultKind.CUT_EXCHANGE, RECEIVERS.index("snapshot")),
+    Fault(FaultKind.KILL_DECODER, delay=1),
+    Fault(FaultKind.ABORT_QUOTE),
+    Fault(FaultKind.STRAY_RAW),
+    Fault(FaultKind.CUT_KAFKA, delay=0.5),
+]
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -31,16 +40,17 @@ def cluster(brokers):
     brokers.delete_topics()
 
 
-def test_a_seeded_run_keeps_the_promises(cluster, tmp_path):
-    report = run_trial(cluster, tmp_path / "seeded", SEED, schedule(SEED, FAULTS))
-    print(*report.lines(), sep="\n")
+def test_a_round_of_faults_on_all_five_feeds_keeps_the_promises(cluster, tmp_path):
+    report = run_trial(cluster, tmp_path / "seeded", SEED, [ROUND])
+    print(*report.summary(), *report.tables(), sep="\n")
     assert report.findings == []
-    assert report.counts["faults"] == FAULTS
+    assert report.counts["faults"] == len(ROUND)
     assert all(report.counts.values())  # it had evidence of every kind to check
 
 
 def test_the_checker_fails_a_receiver_that_forgets_its_spool(cluster, tmp_path):
-    report = run_trial(cluster, tmp_path / "forgetful", SEED, [[Blow(Fault.KILL_RECEIVER)]], without="spool")
+    rounds = [[Fault(FaultKind.KILL_RECEIVER)]]
+    report = run_trial(cluster, tmp_path / "forgetful", SEED, rounds, without="spool", receivers=["fo"])
     assert {finding.kind for finding in report.findings} == {Kind.LOST}
 
 

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -15,8 +15,11 @@ from nsebus.receiver.spool.segment import START, SUFFIX, Segment
 _LOOK_SECONDS = 0.05
 
 
-class Witness:
-    """It keeps each file open, and so can read it to the end after the receiver has deleted it."""
+class SpoolCopy:
+    """A copy of all that was ever written to one spool.
+
+    It keeps each file open, and so can read it to the end after the receiver has deleted it.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -34,8 +37,8 @@ class Witness:
         self._look()
         return [frame for copy in self._copies for frame in _frames(bytes(copy))]
 
-    def has_seen(self, batch: bytes) -> bool:
-        return any(batch in copy for copy in self._copies)
+    def holds(self, wanted: Iterable[bytes]) -> bool:
+        return all(any(data in copy for copy in self._copies) for data in wanted)
 
     def is_drained(self) -> bool:
         """Whether the receiver holds that Kafka has it all."""

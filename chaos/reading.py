@@ -3,22 +3,35 @@
 import io
 import json
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import cache
 from typing import Any
 
 import fastavro
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, TopicPartition
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    Consumer,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    Message,
+    TopicPartition,
+)
+from confluent_kafka.admin import OffsetSpec
 
-from chaos.checker import Frame, Output, Record
+from chaos.checker import NOTICES, Frame, Output, Place, Record
 from chaos.waiting import wait_for
 from nsebus.bus.cluster import Bus
 from nsebus.bus.raw import HEADER
-from nsebus.bus.reading import kept_ranges
 from nsebus.bus.schema_files import bundled
 
-_DECODED = ("fo.", "gap", "dead-letter")
-_DERIVED = ("bars.", "instruments", "latest")
+RAW, INTERNAL = "raw.", "internal."
+FEEDS = ("fo.", "corporate.", "snapshot.", "stockwise.")
+DECODED = (*FEEDS, *NOTICES)
+DERIVED = ("bars.", "instruments", "latest", "shareholding", "results", "actions")
+"""Each of these is the start of some topics' names."""
+STRAY_HEADER = "chaos-stray"
+"""Marks the stray records that a run writes, so that its own readers can leave them out."""
 _FRAME_SIZE = 5
 
 
@@ -47,9 +60,13 @@ def partitions_under(bus: Bus, *starts: str) -> list[tuple[str, int]]:
     return [(bus.topic(name), number) for name, count in counts.items() for number in range(count)]
 
 
-def place_of(bus: Bus, message: Message) -> tuple[str, int, int]:
+def place_of(bus: Bus, message: Message) -> Place:
     topic = str(message.topic()).removeprefix(bus.topic(""))
     return topic, message.partition() or 0, message.offset() or 0
+
+
+def is_stray(message: Message) -> bool:
+    return STRAY_HEADER in dict(message.headers() or ())
 
 
 def record_of(bus: Bus, message: Message) -> Record:
@@ -72,23 +89,43 @@ def frame_of(message: Message) -> Frame:
     return Frame(receipt["origin"], receipt["ts_recv"], message.value() or b"")
 
 
-def read_output(bus: Bus) -> Output:
-    decoded, derived = (
-        [record_of(bus, each) for each in read(bus, *starts)] for starts in (_DECODED, _DERIVED)
+def read_output(bus: Bus) -> tuple[Output, set[Place]]:
+    """Every decoded record and each derived key's last, and the places of all that is committed."""
+    decoded, derived = read(bus, *DECODED), read(bus, *DERIVED)
+    last = {(message.topic(), message.key()): message for message in derived if not is_stray(message)}
+    output = Output(
+        [record_of(bus, message) for message in decoded if not is_stray(message)],
+        [record_of(bus, message) for message in last.values()],
     )
-    return Output(decoded, derived)
+    return output, {place_of(bus, message) for message in (*decoded, *derived)}
 
 
-def read_aborted(bus: Bus, committed: Output) -> set[tuple[str, int, int]]:
-    """What only a reader of uncommitted data is given."""
-    written = read(bus, *_DECODED, *_DERIVED, isolation="read_uncommitted")
-    kept = {record.place for record in (*committed.decoded, *committed.derived)}
-    return {place_of(bus, message) for message in written} - kept
+def read_written(bus: Bus) -> set[Place]:
+    """The places of all decoded and derived records, the aborted ones included."""
+    return {place_of(bus, each) for each in read(bus, *DECODED, *DERIVED, isolation="read_uncommitted")}
+
+
+def end_offsets(bus: Bus, *starts: str) -> dict[tuple[str, int], int]:
+    """Of the partitions that hold anything, open transactions included."""
+    latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
+    request = {TopicPartition(*at): latest for at in partitions_under(bus, *starts)}
+    ends: dict[tuple[str, int], int] = {}
+
+    def is_answered() -> bool:
+        answers = bus.admin.list_offsets(
+            request, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=10
+        )
+        with suppress(KafkaException):  # a leader may be moving
+            ends.update({(at.topic, at.partition): end.result().offset for at, end in answers.items()})
+        return bool(ends)
+
+    wait_for(f"the end offsets of {', '.join(starts)}", is_answered)
+    return {at: end for at, end in ends.items() if end}
 
 
 def read(bus: Bus, *starts: str, isolation: str = "read_committed") -> list[Message]:
     """All of the topics whose names start so. It waits for a transaction that is still open."""
-    ends = {at: kept.stop for at, kept in kept_ranges(bus, partitions_under(bus, *starts)).items() if kept}
+    ends = end_offsets(bus, *starts)
     messages: list[Message] = []
 
     def take(consumer: Consumer) -> Iterator[Message]:
