@@ -20,6 +20,8 @@ USER = "desk"
 # With characters that mean something in a URL, a header or a shell.
 KAFKA_PASSWORD = "Kafka-$wordfish:7@/x"
 REGISTRY_PASSWORD = "Registry-m@rmalade:9/%41"
+LIMITED_USERS = [f"user{number}" for number in range(24)]
+"""They have only the rights that a test grants."""
 CONFLUENT_API = "/apis/ccompat/v6"
 
 
@@ -50,7 +52,11 @@ def secured_broker(folder, certificates):
     secured = {"SASL": f"127.0.0.1:{free_port()}", "MUTUAL": f"127.0.0.1:{free_port()}"}
     advertised = ",".join(f"{name}://{at}" for name, at in {"CLIENT": broker.address, **secured}.items())
     modules = "org.apache.kafka.common.security"
+    logins = " ".join(f'user_{user}="{KAFKA_PASSWORD}"' for user in (USER, *LIMITED_USERS))
     broker.properties = {
+        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+        "super.users": f"User:ANONYMOUS;User:{USER}",
+        "ssl.principal.mapping.rules": f"RULE:^.*$/{USER}/",
         "listeners": f"{advertised},CONTROLLER://127.0.0.1:{broker.controller_port}",
         "advertised.listeners": advertised,
         "listener.security.protocol.map": "CLIENT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL:SASL_SSL,MUTUAL:SSL",
@@ -61,9 +67,7 @@ def secured_broker(folder, certificates):
         "listener.name.mutual.ssl.client.auth": "required",
         "sasl.enabled.mechanisms": "SCRAM-SHA-512,PLAIN",
         "listener.name.sasl.scram-sha-512.sasl.jaas.config": f"{modules}.scram.ScramLoginModule required;",
-        "listener.name.sasl.plain.sasl.jaas.config": (
-            f'{modules}.plain.PlainLoginModule required user_{USER}="{KAFKA_PASSWORD}";'
-        ),
+        "listener.name.sasl.plain.sasl.jaas.config": f"{modules}.plain.PlainLoginModule required {logins};",
     }
     broker.format_options = ["--add-scram", f"SCRAM-SHA-512=[name={USER},password={KAFKA_PASSWORD}]"]
     return broker, secured

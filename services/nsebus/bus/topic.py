@@ -7,6 +7,8 @@ from nsebus.base.settings.cluster import Retention
 from nsebus.codec.schema import Schema
 
 _DAY_MS = 86_400_000
+LOSSLESS = {"retention.bytes": "-1", "unclean.leader.election.enable": "false"}
+"""The brokers' defaults may cap a topic's size, or elect a leader that lacks records."""
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,7 @@ class Topic:
         return {
             "cleanup.policy": ",".join(policies),
             "retention.ms": str(int(self.days(retention) * _DAY_MS) if self.days else -1),
-            # The brokers' defaults may cap a topic's size, or elect a leader that lacks records.
-            "retention.bytes": "-1",
-            "unclean.leader.election.enable": "false",
+            **LOSSLESS,
             **(tombstones if is_read_by_groups else {}),
             # Kafka deletes and compacts only closed segments.
             "segment.ms": str(_DAY_MS // 24 if self.compacted else _DAY_MS),

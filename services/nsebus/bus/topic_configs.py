@@ -10,12 +10,12 @@ from confluent_kafka.cimpl import NewTopic
 from nsebus.base.settings.cluster import Kafka
 from nsebus.bus.catalogue import MANIFEST, RAW, catalogue, raw_topic
 from nsebus.bus.cluster import Bus
-from nsebus.bus.topic import Topic
+from nsebus.bus.topic import LOSSLESS, Topic
 
 log = logging.getLogger(__name__)
 
 MIN_IN_SYNC = "min.insync.replicas"
-SAFEGUARDS = ("retention.bytes", "unclean.leader.election.enable", "delete.retention.ms")
+SAFEGUARDS = (*LOSSLESS, "delete.retention.ms")
 """The configs that can lose data if they are inherited from the brokers, and that older topics may lack."""
 _MOST_REPLICAS = 3
 

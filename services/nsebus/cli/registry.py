@@ -13,7 +13,7 @@ def command(
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="The port to listen on.")] = 8081,
 ) -> None:
-    """Serve the bundled schemas, read-only, as a Confluent-compatible registry."""
+    """Serve the topics' schemas, read-only, as a Confluent-compatible registry."""
     settings = load_settings()
     if settings.registry.url:
         raise SetupError(f"records carry the ids of {settings.registry.url}; read the schemas there")

@@ -11,18 +11,17 @@ from confluent_kafka import Message
 
 from nsebus.base.errors import DataError, SetupError, UnavailableError
 from nsebus.bus.reader.cursor import Cursor, before
-from nsebus.bus.reader.decoding import STRAY, ForeignSchemaError, decoder
+from nsebus.bus.reader.decoding import STRAY, ForeignSchemaError
 from nsebus.bus.reader.messages import describe_place
 from nsebus.bus.reader.plan import make_plans
 from nsebus.bus.reader.spelling import NameCheck
-from nsebus.bus.reader.stream import TopicStream, find_streams
+from nsebus.bus.reader.stream import find_streams
 from nsebus.bus.reader.timeline import in_order
 from nsebus.bus.reading import Partition
 from nsebus.bus.strays import pass_over_message
+from nsebus.client.decoding import record_decoder
 from nsebus.client.group import GroupCursor
 from nsebus.client.options import ALWAYS, Options, TopicOf, bus_of, check_options, selection_of
-from nsebus.client.records import CLASSES
-from nsebus.codec.rows import RowReader
 
 Record = TypeVar("Record")
 A = TypeVar("A")
@@ -40,7 +39,7 @@ class Subscription(Generic[Record]):
     def __init__(self, topic: str | Iterable[str], options: Options) -> None:
         selection, streams = selection_of(options), find_streams(bus_of(options), topic)
         self._decoders: dict[str | None, Callable[[bytes], Any]] = {
-            stream.name: _record_decoder(stream) for stream in streams
+            stream.name: record_decoder(stream) for stream in streams
         }
         self._group = None
         if (group := options.get("group")) and streams:
@@ -217,15 +216,6 @@ class Subscription(Generic[Record]):
 
 def _warn(text: str) -> None:
     warnings.warn(text, stacklevel=1)
-
-
-def _record_decoder(stream: TopicStream) -> Callable[[bytes], Any]:
-    if stream.schema is None:
-        raise SetupError(f"{stream.name} holds NSE's bytes; subscribe to a decoded topic, or use export")
-    made, classes = CLASSES[stream.topic.schema_name]
-    return decoder(
-        stream, lambda schema: RowReader(schema, made._fields, False, row_class=made, classes=classes)
-    )
 
 
 @overload

@@ -9,6 +9,7 @@ from typing import Any
 from nsebus.base.addresses import Addresses
 from nsebus.base.errors import DataError, NsebusError, SetupError
 from nsebus.base.settings.cluster import Registry
+from nsebus.bus.own_schemas import read_own_schemas
 from nsebus.bus.reader.stream import TopicStream
 from nsebus.bus.schema_ids import RegistrySchemas, UnknownSchemaError
 from nsebus.codec.avro import FRAME_SIZE, schema_id_of
@@ -47,6 +48,9 @@ def row_decoder(stream: TopicStream, names: Sequence[str], *, native: bool = Fal
 
 
 def _look_up(stream: TopicStream, schema_id: int) -> Schema | UnknownSchemaError:
+    for version in read_own_schemas(stream.bus).of(stream.topic.name) if stream.is_own else ():
+        if version.id == schema_id:
+            return version.schema
     try:
         return stream.bus.schemas.by_id(schema_id)
     except UnknownSchemaError as error:
@@ -61,10 +65,11 @@ def _look_up(stream: TopicStream, schema_id: int) -> Schema | UnknownSchemaError
 
 def _checked(stream: TopicStream, value: bytes, schema: Schema | UnknownSchemaError) -> Schema:
     """A record that nsebus wrote stops a reader that lacks its schema, or a whole day would be skipped."""
+    may_be_ours = not stream.is_own and _starts_with_source(value)  # an own topic's schemas are all known
     if isinstance(schema, UnknownSchemaError):
-        raise (SetupError if _starts_with_source(value) else ForeignSchemaError)(str(schema))
+        raise (SetupError if may_be_ours else ForeignSchemaError)(str(schema))
     if stream.schema and _full_name(schema) != _full_name(stream.schema):
-        is_ours = _starts_with_source(value) and not _fits(schema, value)
+        is_ours = may_be_ours and not _fits(schema, value)
         raise (SetupError if is_ours else ForeignSchemaError)(
             f"a record on {stream.name} names schema {schema_id_of(value)}, which here is "
             f"{_full_name(schema)}; set registry.url as the services have it"

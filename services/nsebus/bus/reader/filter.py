@@ -36,7 +36,16 @@ def facts_reader(stream: TopicStream) -> Callable[[Message], Facts]:
 
         return raw_facts
     symbol, received = stream.symbol_field or "-symbol", stream.time_field or "-time"
-    names = ("instrument", symbol, "source", "trade_date", received, "ts_event", "raw_offset")
+    names: tuple[str, ...] = (
+        "instrument",
+        symbol,
+        "source",
+        "trade_date",
+        received,
+        "ts_event",
+        "raw_offset",
+    )
+    names = tuple(name if name in stream.filtered_fields else f"-{name}" for name in names)
     decode = row_decoder(stream, names, native=True)
 
     def spread_facts(message: Message) -> Row:

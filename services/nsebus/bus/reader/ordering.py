@@ -19,7 +19,7 @@ class Ordering:
     """
 
     def __init__(self, stream: TopicStream, order: Order) -> None:
-        self._is_bar, self._is_compacted = "interval" in stream.fields, stream.topic.compacted
+        self._is_bar, self._is_compacted = "interval" in stream.filtered_fields, stream.topic.compacted
         # A bar placed at its start would let a back-test see the future.
         received = "end" if self._is_bar else stream.time_field or "-time"
         names = ("ts_event" if order == EVENT else "-event", received, "source", "raw_offset", "sequence")

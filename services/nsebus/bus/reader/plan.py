@@ -10,7 +10,6 @@ from confluent_kafka.admin import OffsetSpec
 
 from nsebus.base.clock import DAY, MINUTE, Clock, ist_micros, now, to_micros, trade_date_at
 from nsebus.base.errors import SetupError
-from nsebus.bus.notices import REPAIRS, RETRACTIONS
 from nsebus.bus.reader import kept as keeping
 from nsebus.bus.reader.filter import RecordFilter
 from nsebus.bus.reader.selection import END, START, Position, Selection, parse_position
@@ -48,11 +47,7 @@ class ReadPlan:
 
     @property
     def leaves_out_withdrawn(self) -> bool:
-        """A compacted topic needs no such help, since its withdrawn keys get tombstones."""
-        stream = self.stream
-        is_notice = stream.topic.name in (RETRACTIONS.name, REPAIRS.name)
-        is_decoded = "raw_offset" in stream.fields and not (is_notice or stream.topic.compacted)
-        return (is_decoded or stream.schema is None) and not self.selection.withdrawn
+        return self.stream.can_be_withdrawn and not self.selection.withdrawn
 
     def refresh_retractions(self) -> bool:
         """Says whether there is a new one."""
@@ -114,7 +109,7 @@ def _missing_fields(stream: TopicStream) -> dict[str, str]:
         "source": ("source", "source"),
         "trade_date": ("trade_date", "trade date"),
     }
-    return {name: what for name, (column, what) in fields.items() if column not in stream.fields}
+    return {name: what for name, (column, what) in fields.items() if column not in stream.filtered_fields}
 
 
 def _check_selection(streams: Sequence[TopicStream], selection: Selection) -> None:
@@ -154,7 +149,8 @@ def _partitions(stream: TopicStream, selection: Selection, *positions: Position 
                     f"{stream.name} has no partition {min(unknown)}; use 0 to {stream.partitions - 1}"
                 )
             numbers &= position.keys()
-    if selection.instruments and not selection.symbols and stream.name_field == "instrument":
+    is_keyed = stream.name_field == "instrument" and not stream.is_own
+    if selection.instruments and not selection.symbols and is_keyed:
         numbers &= {partition_of(name, stream.partitions) for name in selection.instruments}
     return sorted(numbers)
 

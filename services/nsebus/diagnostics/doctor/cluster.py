@@ -1,10 +1,9 @@
 """Checks of Kafka and the registry. None changes anything."""
 
-from collections.abc import Mapping
 from functools import partial
 
 from confluent_kafka import KafkaException
-from confluent_kafka.admin import ConfigEntry, ConfigResource
+from confluent_kafka.admin import ConfigResource
 
 from nsebus.base.addresses import Addresses
 from nsebus.base.errors import SetupError, UnavailableError
@@ -57,7 +56,7 @@ def _broker(bus: Bus) -> str:
 
 def _failover(bus: Bus) -> str:
     try:
-        slowest = max(int(_broker_config(bus, broker)[_SWEEP].value) for broker in bus.metadata().brokers)
+        slowest = max(_sweep_ms(bus, broker) for broker in bus.metadata().brokers)
     except (KafkaException, KeyError):
         raise ConcernError(
             f"the brokers do not show their {_SWEEP}; "
@@ -71,11 +70,10 @@ def _failover(bus: Bus) -> str:
     return "a dead decoder's transaction is aborted within a second of its timeout"
 
 
-def _broker_config(bus: Bus, broker: int) -> Mapping[str, ConfigEntry]:
+def _sweep_ms(bus: Bus, broker: int) -> int:
     resource, timeout = ConfigResource("broker", str(broker)), bus.settings.kafka.timeout_seconds
-    config: Mapping[str, ConfigEntry]
     config = bus.admin.describe_configs([resource], request_timeout=timeout)[resource].result()
-    return config
+    return int(config[_SWEEP].value)
 
 
 def _manifest(bus: Bus) -> str:

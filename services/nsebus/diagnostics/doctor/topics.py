@@ -11,6 +11,7 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.groups import DECODERS, PROCESSORS
 from nsebus.bus.provision import check_partitions
 from nsebus.bus.rights import MissingRightError, check_refusal
+from nsebus.bus.topic import LOSSLESS
 from nsebus.bus.topic_configs import (
     MIN_IN_SYNC,
     SAFEGUARDS,
@@ -53,7 +54,8 @@ def check_retention(bus: Bus) -> str:
     """A topic takes the settings only when it is made."""
     settings, topics = bus.settings, existing_topics(bus)
     configs = _configs(bus)
-    inherited, altered = [], []
+    inherited: list[str] = []
+    altered: list[str] = []
     for topic in topics:
         is_feed_known = not topic.name.startswith(RAW) or topic.name.removeprefix(RAW) in settings.sources
         keys = (*(_BY_FEED if is_feed_known else ()), *SAFEGUARDS, *settings.kafka.topic_config)
@@ -64,14 +66,13 @@ def check_retention(bus: Bus) -> str:
                 found.append(f"{bus.topic(topic.name)} has {key}={entry.value}, not {wanted}")
     _raise_first(ConcernError, inherited, "run nsebus topics as a user with AlterConfigs")
     _raise_first(ConcernError, altered, "alter it with kafka-configs.sh, or match the [kafka] settings")
-    for key, risky in (("retention.bytes", lambda v: v != "-1"), (SAFEGUARDS[1], lambda v: v == "true")):
-        if key in settings.kafka.omit_topic_config:
-            found = [
-                f"{bus.topic(name)} inherits {key}={config[key].value}, which can lose records"
-                for name, config in configs.items()
-                if key in config and risky(config[key].value)
-            ]
-            _raise_first(ConcernError, found, "change the brokers' default")
+    omitted = [
+        f"{bus.topic(name)} has {key}={config[key].value}, which can lose records"
+        for name, config in configs.items()
+        for key, safe in LOSSLESS.items()
+        if key in settings.kafka.omit_topic_config and key in config and config[key].value != safe
+    ]
+    _raise_first(ConcernError, omitted, "change the brokers' default")
     return "the topics keep records as the settings say"
 
 
@@ -86,7 +87,7 @@ def check_replication(bus: Bus) -> str:
             short.append(f"{name} has a replication factor of {replicas}, not {wanted}")
         if MIN_IN_SYNC not in configs[topic.name]:
             continue
-        minimum = int(configs[topic.name][MIN_IN_SYNC].value)
+        minimum = int(configs[topic.name][MIN_IN_SYNC].value or 1)
         has = f"{name} has {MIN_IN_SYNC}={minimum}"
         if in_sync < min(minimum, replicas):
             stopped.append(f"{has} and {in_sync} in sync, so it takes no writes")

@@ -1,0 +1,149 @@
+"""Faust's Kafka driver, changed so that delivery is at least once on topics written in transactions."""
+
+import asyncio
+import logging
+from collections import defaultdict, deque
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from aiokafka.errors import MessageSizeTooLargeError
+from faust.exceptions import ProducerSendError
+from faust.transport.drivers import aiokafka as driver
+from faust.types import TP, FutureMessage, Message
+
+from nsebus.bus import topic_configs
+from nsebus.faust.committed import CommittedThread
+
+log = logging.getLogger(__name__)
+
+
+class _Thread(CommittedThread):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.past_markers: dict[TP, tuple[int, int]] = {}
+        """The offset of a partition's last fetched record, and the offset past the markers that follow it."""
+
+    async def _fetch_records(self, consumer: Any, *arguments: Any, **options: Any) -> Any:
+        fetched = await super()._fetch_records(consumer, *arguments, **options)
+        for at, records in fetched.items():
+            position = consumer._subscription.subscription.assignment.state_value(at).position
+            self.past_markers[at] = records[-1].offset, position
+        return fetched
+
+
+class Consumer(driver.Consumer):
+    """Commits up to the first record that is not acknowledged.
+
+    Faust's own counts offsets, and so gets past only one transaction marker with each commit."""
+
+    _thread: _Thread
+
+    def __init__(self, transport: Any, callback: Any, *arguments: Any, **options: Any) -> None:
+        self._delivered: defaultdict[TP, deque[int]] = defaultdict(deque)
+
+        async def deliver(message: Message) -> None:
+            if self.app.topics.acks_enabled_for(message.topic):
+                offsets = self._delivered[message.tp]
+                while offsets and offsets[-1] >= message.offset:  # fetched again after a seek
+                    offsets.pop()
+                offsets.append(message.offset)
+            await callback(message)
+
+        super().__init__(transport, deliver, *arguments, **options)
+
+    def _new_consumer_thread(self) -> _Thread:
+        return _Thread(self, loop=self.loop, beacon=self.beacon)
+
+    async def on_partitions_revoked(self, revoked: set[TP]) -> None:
+        await super().on_partitions_revoked(revoked)
+        for at in revoked:
+            self._delivered.pop(at, None)
+
+    async def seek_to_committed(self) -> Mapping[TP, int]:
+        committed = await super().seek_to_committed()
+        stored = {at: offset for at, offset in committed.items() if offset is not None and offset >= 0}
+        for at, earliest in (await self.earliest_offsets(*stored) if stored else {}).items():
+            if stored[at] < earliest:
+                place = f"offsets {stored[at]} to {earliest - 1} of {at.topic}, partition {at.partition}"
+                log.error("%s, expired before this app read them; it goes on from the oldest", place)
+        return committed
+
+    async def _add_gap(self, tp: TP, offset_from: int, offset_to: int) -> None:
+        """`_new_offset` needs no gaps."""
+
+    def _filter_tps_with_pending_acks(self, topics: Any = None) -> Iterator[TP]:
+        return (at for at in self._delivered if topics is None or at in topics or at.topic in topics)
+
+    def _new_offset(self, tp: TP) -> int | None:
+        offsets, acknowledged, last = self._delivered[tp], self._acked_index[tp], None
+        self._acked[tp].clear()
+        while offsets and offsets[0] in acknowledged:
+            acknowledged.remove(last := offsets.popleft())
+        if last is None:
+            return None
+        last_fetched, past_markers = self._thread.past_markers.get(tp, (None, 0))
+        return offsets[0] if offsets else past_markers if last == last_fetched else last + 1
+
+    async def _commit(self, offsets: Mapping[TP, int]) -> bool:
+        producer: Any = self.app.producer
+        return not producer.has_failed and await super()._commit(offsets)
+
+
+class Producer(driver.Producer):
+    """Ends the worker if Kafka refuses a record. Faust's own logs that, and commits its input."""
+
+    app: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.has_failed = False
+        self._queued: set[FutureMessage] = set()
+
+    def _settings_extra(self) -> Mapping[str, Any]:
+        return {"acks": "all", "enable_idempotence": True}
+
+    async def send(self, *arguments: Any, **options: Any) -> Any:
+        try:
+            sent: Any = await super().send(*arguments, **options)
+        except ProducerSendError as error:
+            if not isinstance(error.__cause__, MessageSizeTooLargeError):  # that would never get better
+                self._fail(error)
+            raise
+        sent.add_done_callback(self._check)
+        return sent
+
+    def send_soon(self, fut: FutureMessage) -> None:
+        self._queued.add(fut)
+        fut.add_done_callback(self._queued.discard)
+        super().send_soon(fut)
+
+    async def flush(self) -> None:
+        """Faust's own waits only 0.1 s for a table's queued changes, and then commits ahead of them."""
+        waiting = set(self._queued)
+        while waiting and not self.has_failed and not self.buffer.should_stop:
+            _, waiting = await asyncio.wait(waiting, timeout=1)
+        self.has_failed |= bool(waiting)
+        await super().flush()
+        await asyncio.sleep(0)  # lets `_check` see the last outcomes
+
+    async def create_topic(self, topic: str, partitions: int, replication: int, **options: Any) -> None:
+        """A table's changelog is as durable as the prefix's own topics, unless the app says otherwise."""
+        bus = self.app.bus
+        replicas = replication if replication > 1 else await asyncio.to_thread(topic_configs.replication, bus)
+        durable = topic_configs.durability(bus.settings.kafka, replicas)
+        options["config"] = durable | dict(options.get("config") or {})
+        await super().create_topic(topic, partitions, replicas, **options)
+
+    def _check(self, sent: asyncio.Future[Any]) -> None:
+        if error := asyncio.CancelledError() if sent.cancelled() else sent.exception():
+            self._fail(error)
+
+    def _fail(self, error: BaseException) -> None:
+        if not self.has_failed:
+            self.has_failed = True
+            self._crashing = asyncio.ensure_future(self.app.crash(error))
+
+
+class Transport(driver.Transport):
+    Consumer = Consumer
+    Producer = Producer

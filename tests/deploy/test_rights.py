@@ -1,0 +1,122 @@
+"""The rights in docs/deploying.md, against Kafka's StandardAuthorizer."""
+
+import re
+from pathlib import Path
+
+import pytest
+from confluent_kafka.admin import (
+    AclBinding,
+    AclBindingFilter,
+    AclOperation,
+    AclPermissionType,
+    ResourcePatternType,
+    ResourceType,
+)
+
+from nsebus.base.errors import SetupError
+from nsebus.base.settings import parse_settings
+from nsebus.bus.cluster import Bus
+from nsebus.bus.provision import provision
+from nsebus.client import subscribe
+from nsebus.diagnostics.doctor.cluster import examine_cluster
+from nsebus.diagnostics.doctor.findings import Outcome
+from nsebus.simulator.days.catalogue import Size, make_day
+from tests.deploy.secured import KAFKA_PASSWORD, LIMITED_USERS
+from tests.support.processes import wait_until
+from tests.support.records import publish
+from tests.support.simulated import FRIDAY
+
+PAGE = (Path(__file__).parents[2] / "docs/deploying.md").read_text()
+RIGHTS = [
+    (who, resource, name, operation)
+    for who, resource, name, operations in re.findall(
+        r"(?m)^\| (\w+) \| ([\w ]+) \| `(.+)` \| (.+) \|$", PAGE
+    )
+    for operation in operations.split(", ")
+]
+RESOURCES = {
+    "Topic": ResourceType.TOPIC,
+    "Group": ResourceType.GROUP,
+    "Transactional id": ResourceType.TRANSACTIONAL_ID,
+    "Cluster": ResourceType.BROKER,
+}
+UNUSED_USERS = iter(LIMITED_USERS)
+
+
+@pytest.fixture(autouse=True)
+def password(home, monkeypatch):
+    monkeypatch.setenv("NSEBUS_KAFKA_PASSWORD", KAFKA_PASSWORD)
+
+
+def binding(user, resource, name, operation):
+    return AclBinding(
+        RESOURCES[resource],
+        name.removesuffix("*"),
+        ResourcePatternType.PREFIXED if name.endswith("*") else ResourcePatternType.LITERAL,
+        f"User:{user}",
+        "*",
+        AclOperation[re.sub("(?<=.)([A-Z])", r"_\1", operation).upper()],
+        AclPermissionType.ALLOW,
+    )
+
+
+@pytest.fixture(scope="module")
+def user_of(cluster):
+    """Gives the bus of a new user with a role's documented rights, but for those left out."""
+    admin = Bus(parse_settings({"kafka": {"bootstrap_servers": cluster.open}})).admin
+
+    def grant(role, without=()):
+        user = next(UNUSED_USERS)
+        rights = [
+            right[1:] for right in RIGHTS if right[0] == role and f"{right[1]} {right[3]}" not in without
+        ]
+        assert rights
+        for made in admin.create_acls([binding(user, *right) for right in rights]).values():
+            made.result()
+        anything = (ResourceType.ANY, None, ResourcePatternType.ANY)
+        its = AclBindingFilter(*anything, f"User:{user}", None, AclOperation.ANY, AclPermissionType.ANY)
+        wait_until(lambda: len(admin.describe_acls(its).result()) == len(rights))
+        login = {"bootstrap_servers": cluster.sasl, "sasl_mechanism": "PLAIN", "user": user}
+        tls = {"tls": True, "ca_file": str(cluster.certificates.authority), "timeout_seconds": 60}
+        return Bus(parse_settings({"partitions": 1, "kafka": login | tls}))
+
+    return grant
+
+
+def test_the_documented_rights_are_enough(user_of, nsebus, tmp_path):
+    bus, subscriber = user_of("Services"), user_of("Subscriber")
+    day = make_day("fo", FRIDAY, 0, Size(contracts=5, quotes=50, securities=5, companies=1, minutes=2))
+    (tmp_path / "fo.bin").write_bytes(day.capture)
+    provision(bus)
+    services = [nsebus.start(command, bus=bus) for command in ("decode", "process")]
+
+    for command in (
+        f"ingest fo.bin --feed fo --date {FRIDAY} --wait",
+        "status",
+        f"reconcile --date {FRIDAY}",
+    ):
+        done = nsebus.run(*command.split(), bus=bus)
+        assert (done.returncode, "uthoriz" in done.stderr) == (0, False), done.stderr + done.stdout
+
+    assert [each for each in examine_cluster(bus.settings) if each.outcome is not Outcome.OK] == []
+    for options in ({}, {"group": "my-group"}, {"start": f"{FRIDAY}T00:00"}):
+        options = {"start": "start", "end": "end", "settings": subscriber.settings} | options
+        with subscribe("bars.1d", **options) as bars:
+            assert {bar.instrument for bar in bars} == day.traded.keys()
+    assert not any("uthoriz" in service.log.read_text() for service in services)
+
+
+def test_a_subscriber_is_told_which_right_it_lacks(user_of):
+    provision(services := user_of("Services"))
+    publish(services, "fo.open-interest", [{"sequence": 1}])
+    subscriber = user_of("Subscriber")
+    for bus, group, lacking in (
+        (subscriber, "another-group", "Read on the group another-group"),
+        (user_of("Subscriber", ["Topic Read"]), None, "Read on the topic nse.fo.open-interest"),
+        (user_of("Services", ["Topic Read"]), None, "Read on the topic nse.fo.open-interest"),
+    ):
+        with (
+            pytest.raises(SetupError, match=f"lacks {lacking};"),
+            subscribe("fo.open-interest", start="start", settings=bus.settings, group=group) as records,
+        ):
+            records.poll(60)

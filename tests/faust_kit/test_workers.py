@@ -1,0 +1,153 @@
+"""Real workers on a real broker: the manual's program and the two examples."""
+
+import datetime as dt
+import os
+import re
+import subprocess
+import sys
+from contextlib import closing, contextmanager
+from decimal import Decimal
+from pathlib import Path
+
+import psutil
+from confluent_kafka import TopicPartition
+from confluent_kafka.admin import ConfigResource
+
+from nsebus.base.clock import IST
+from nsebus.bus.reading import kept_ranges, partitions_of, read_topic
+from nsebus.client import subscribe
+from nsebus.codec.naming import partition_of
+from tests.support.processes import environment_for, wait_until
+from tests.support.records import DAY, NAMES, publish, quotes, send, transaction
+
+ROOT = Path(__file__).parents[2]
+MOVES = re.search(r"```python\n(.*?)```", (ROOT / "docs/own-streams.md").read_text(), re.DOTALL)[1]
+TRADED = {"market_type": "N", "total_quantity": 1, "close_price": Decimal(1)}
+
+
+@contextmanager
+def worker(bus, program):
+    log = Path(f"{Path(program).stem}.log")
+    with log.open("wb") as file:
+        environment = os.environ | environment_for(bus.settings)
+        process = subprocess.Popen(
+            [sys.executable, program, "worker"], env=environment, stdout=file, stderr=file
+        )
+    process.log = log
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+        print(log.read_text()[-5000:])
+
+
+def sent(bus, topic, count, process):
+    """The topic's records, once there are that many."""
+
+    def enough():
+        assert process.poll() is None
+        if topic in bus.partition_counts():
+            with subscribe(topic, settings=bus.settings, end="end") as records:
+                return len(found := list(records)) >= count and found
+
+    return wait_until(enough, 180)
+
+
+def lag(bus, group, topic):
+    ends = kept_ranges(bus, partitions_of(bus, bus.topic(topic)))
+    with closing(bus.consumer({"group.id": bus.topic(group)})) as consumer:
+        stored = consumer.committed([TopicPartition(*at) for at in ends], timeout=60)
+    return sum(ends[at.topic, at.partition].stop - max(0, at.offset) for at in stored)
+
+
+def test_the_manuals_program_gets_each_committed_quote_once_across_a_clean_stop(bus):
+    Path("moves.py").write_text(MOVES)
+    for first in range(1, 41):  # Faust's own consumer would need two minutes to commit past these markers
+        with transaction(bus, aborted=first == 2) as producer:
+            send(bus, producer, "fo.quote", quotes(1, first, instrument=NAMES[0], **TRADED))
+            if first == 3:
+                for junk in (b"junk", b"\0\0\0\x7f\x7fjunk", None):
+                    producer.produce(bus.topic("fo.quote"), junk, partition=partition_of(NAMES[0], 3))
+    publish(bus, "fo.quote", quotes(1, 900, source="withdrawn", instrument=NAMES[0], **TRADED))
+    publish(bus, "retractions", [{"source": "withdrawn", "trade_date": DAY, "raw_offset": 5}])
+    with transaction(bus) as producer:
+        send(bus, producer, "fo.quote", quotes(1, 41, instrument=NAMES[0], **TRADED))
+
+    with worker(bus, "moves.py") as first:
+        sent(bus, "alerts.move", 40, first)
+        assert not [each for each in psutil.Process(first.pid).net_connections() if each.status == "LISTEN"]
+        first.terminate()
+        assert first.wait(120) == 0
+    assert lag(bus, "moves", "fo.quote") == 0
+    assert first.log.read_text().count("passed over a stray record") == 2
+
+    publish(bus, "fo.quote", quotes(1, 42, instrument=NAMES[0], **TRADED))
+    Path("moves.py").write_text(MOVES.replace("| None\n", "| None\n    note: str | None = 'new'\n"))
+    with worker(bus, "moves.py") as second:
+        moves = sent(bus, "alerts.move", 41, second)
+    assert [(move.change + 1) * 20 for move in moves] == [1, *range(3, 43)]
+    assert [move.note for move in moves] == [None] * 40 + ["new"]
+    partitions = {message.partition() for message in read_topic(bus, bus.topic("alerts.move"))}
+    assert partitions == {partition_of(NAMES[0], 3)}
+
+
+def test_a_worker_whose_record_kafka_refuses_stops_without_committing(make_bus):
+    bus = make_bus(partitions=1)
+    Path("moves.py").write_text(MOVES)
+    publish(bus, "fo.quote", quotes(1, **TRADED))
+    small = bus.settings.kafka.model_copy(update={"topic_config": {"max.message.bytes": 1000}})
+    bus.settings = bus.settings.model_copy(update={"kafka": small})
+    publish(bus, "fo.quote", quotes(1, instrument="X" * 2000, **TRADED))
+    with worker(bus, "moves.py") as process:
+        assert process.wait(180) != 0
+    assert "MessageSizeTooLarge" in process.log.read_text()
+    assert lag(bus, "moves", "fo.quote") >= 1
+
+
+def test_the_vwap_alert_remembers_each_side_when_it_is_killed(bus):
+    def trade(volume, price, **fields):
+        figures = {"total_quantity": volume, "last_price": Decimal(price), "average_price": Decimal(100)}
+        publish(bus, "fo.quote", quotes(1, instrument=NAMES[1], **TRADED | figures | fields))
+
+    for volume, price in enumerate(["100.5", "101", "102", "100", "99"], 1):
+        trade(volume, price)
+    changelog = bus.topic("vwap-sides-changelog")
+    with worker(bus, ROOT / "examples/vwap_alert.py") as first:
+        sent(bus, "alerts.vwap", 2, first)
+        wait_until(lambda: any(b"below" in message.value() for message in read_topic(bus, changelog)))
+    trade(2, "101")  # as a repeat would be
+    trade(6, "98")
+    trade(7, "105", late=True)
+    trade(1, "97", trade_date=DAY + dt.timedelta(days=1))
+    with worker(bus, ROOT / "examples/vwap_alert.py") as second:
+        alerts = sent(bus, "alerts.vwap", 3, second)
+
+    assert [(alert.side, alert.price) for alert in alerts] == [("above", 101), ("below", 99), ("below", 97)]
+    resource = ConfigResource("topic", changelog)
+    config = bus.admin.describe_configs([resource])[resource].result()
+    assert (config["cleanup.policy"].value, config["retention.bytes"].is_default) == ("compact", False)
+
+
+def test_the_greeks_come_from_a_chain_that_is_spread_over_the_partitions(bus):
+    # At the money, a year from expiry and at 20%, Black-76 gives both legs 100 * (2 N(0.1) - 1).
+    option = {"symbol": "ABC", "strike_price": Decimal(100), "last_price": Decimal("7.9656"), **TRADED}
+    option |= {
+        "expiry_date": dt.date(2025, 11, 11),
+        "ts_event": dt.datetime(2024, 11, 11, 15, 30, tzinfo=IST),
+    }
+    legs = {"ABC11NOV25100CE": "CE", "ABC11NOV25100PE": "PE"}
+    assert len({partition_of(name, 3) for name in legs}) == 2
+    publish(bus, "fo.quote", [*quotes(1, instrument="ABC11NOV25100PE", option_type="PE", **option)])
+    with worker(bus, ROOT / "examples/greeks.py") as process:
+        repartitioned = f"greeks-price_options-{bus.topic('fo.quote')}-symbol-repartition"
+        wait_until(lambda: repartitioned in bus.partition_counts(), 180)
+        wait_until(lambda: [*read_topic(bus, bus.topic(repartitioned))], 180)
+        publish(bus, "fo.quote", [*quotes(1, instrument="ABC11NOV25100CE", option_type="CE", **option)])
+        (call,) = sent(bus, "options.greeks", 1, process)
+    assert (call.instrument, call.forward, round(call.iv_pct, 2), round(call.delta, 4)) == (
+        "ABC11NOV25100CE",
+        100,
+        20,
+        0.5398,
+    )
