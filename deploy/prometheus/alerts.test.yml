@@ -125,7 +125,14 @@ tests:
       - {series: 'nsebus_decoder_lag_records{source="fo", instance="a"}', values: 5000x5}
       - {series: 'nsebus_decoder_lag_records{source="stockwise", instance="a"}', values: 20x5}
       - {series: 'nsebus_decoder_lag_records{source="snapshot", instance="spare"}', values: 5000x5}
+      - {series: 'nsebus_source_waiting{source="fo", instance="a"}', values: 1x5}
+      - {series: 'nsebus_source_waiting{source="snapshot", instance="spare"}', values: 1x5}
     alert_rule_test:
+      - eval_time: 4m
+        alertname: NsebusSourceWaiting
+        exp_alerts:
+          - exp_labels: {severity: critical, source: fo}
+            exp_annotations: {summary: The decoders cannot go on with fo}
       - eval_time: 4m
         alertname: NsebusOpenGap
         exp_alerts:

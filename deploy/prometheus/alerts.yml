@@ -65,6 +65,11 @@ groups:
         expr: sum by (source, reason) (increase(nsebus_dead_letters_total[10m])) > 0
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.source }} has dead letters: {{ $labels.reason }}"}
+      - alert: NsebusSourceWaiting
+        expr: max by (source) (nsebus_source_waiting and on (instance) nsebus_decoder_shards > 0) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The decoders cannot go on with {{ $labels.source }}"}
       - alert: NsebusDecoderBehind
         expr: max by (source) (nsebus_decoder_lag_records and on (instance) nsebus_decoder_shards > 0) > 1000
         for: 2m

@@ -3,9 +3,14 @@ from decimal import Decimal
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nsebus.base.settings import Settings
 from nsebus.client.records.common import Gap
 from nsebus.client.records.fo import MessageCount
-from nsebus.diagnostics.reconcile.rules import Totals, differences, miscounts, open_gaps
+from nsebus.decoder.offline import OfflineDecoder
+from nsebus.diagnostics.reconcile.rules import Totals, differences, is_made_good, miscounts, open_gaps
+from nsebus.feeds.catalogue import SPECS
+from tests.decoder.test_snapshot import mkt, record
+from tests.support.feeds import DAY, batch, file, quote, raw
 from tests.support.records import blank
 
 
@@ -52,3 +57,32 @@ def test_a_message_that_comes_after_its_count_makes_the_count_good():
         for code in ("FT", "FS")
     ]
     assert list(miscounts(counts, {"FT": [3, 11], "FS": [3]})) == [("FS", 5, 4)]
+
+
+def test_a_message_that_a_repair_published_may_have_been_counted_already():
+    def count(received):
+        fields = {"code": "FT", "announced": 5, "received": received, "raw_offset": 10}
+        return [MessageCount(**blank("fo.message-count") | fields)]
+
+    assert [bool(list(miscounts(count(n), {"FT": [20]}, {20}))) for n in (3, 4, 5, 6)] == [1, 0, 0, 1]
+
+
+def test_only_a_damaged_copy_of_what_came_whole_is_made_good():
+    def judge(feed, raws, is_whole=False):
+        decoder = OfflineDecoder(Settings(), feed)
+        letters = [record for topic, record in decoder.records(raws) if topic == "dead-letter"]
+        return [is_made_good(each, SPECS[feed], decoder.core.known_day(DAY), is_whole) for each in letters]
+
+    def damaged(number):
+        return quote(number)[:20] + b"?" + quote(number)[21:]
+
+    assert judge("fo", [batch(quote(1), damaged(2), damaged(3), damaged(5)), batch(quote(2), quote(4))]) == [
+        *(True, False, False)
+    ]
+    assert [judge("fo", [batch(quote(1)), raw(b"junk")], whole) for whole in (False, True)] == [
+        [False],
+        [True],
+    ]
+    cut, short = (mkt(1) + mkt(2))[:-5], mkt(1) + record(5, b"short")
+    files = [*file("1.mkt", cut), *file("1.mkt", mkt(1) + mkt(2)), *file("2.mkt", cut), *file("3.mkt", short)]
+    assert judge("snapshot", files) == [True, False, False]

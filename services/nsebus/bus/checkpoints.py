@@ -68,6 +68,11 @@ class Checkpoint(NamedTuple):
             pass
         raise DataError(Reason.BAD_FRAME, "it is no checkpoint")
 
+    @property
+    def raw_offset_base(self) -> int:
+        """What the decoder adds to Kafka's offsets."""
+        return self.generation * GENERATION_STRIDE
+
     def offset_in(self, topic_id: str) -> int:
         """How far it has come in the raw topic that has this id."""
         return self.position.offset if self.topic_id in ("", topic_id) else 0

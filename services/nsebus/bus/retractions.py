@@ -1,16 +1,13 @@
 """Which records have been withdrawn by `nsebus retract`."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
-from nsebus.base.errors import DataError
+from nsebus.base.clock import to_days
+from nsebus.bus.checkpoints import read_checkpoints
 from nsebus.bus.cluster import Bus
 from nsebus.bus.notices import RETRACTIONS
 from nsebus.bus.reading import read_topic
-from nsebus.bus.schema_ids import UnknownSchemaError
-from nsebus.bus.strays import pass_over_message
-from nsebus.codec.avro import schema_id_of
-from nsebus.codec.rows import RowReader
+from nsebus.bus.records import records_of
 
 
 @dataclass
@@ -31,21 +28,15 @@ def read_retractions(bus: Bus, prefix: str | None = None, *, raw: bool = False) 
 
     With `raw`, only those that withdraw raw records too: a day that was decoded afresh keeps its own.
     """
-    topic, found = f"{prefix or bus.settings.prefix}.{RETRACTIONS.name}", Retractions()
-    for message in read_topic(bus, topic) if topic in bus.metadata().topics else ():
-        try:
-            source, day, raw_offset, republished = _read(bus, message.value() or b"")
-        except (DataError, UnknownSchemaError) as error:
-            pass_over_message(message, error)
-            continue
-        if not (raw and republished):
-            found.add(source, day, raw_offset)
+    if prefix not in (None, bus.settings.prefix):
+        bus = Bus(bus.settings.model_copy(update={"prefix": prefix}))
+    topic, found = bus.topic(RETRACTIONS.name), Retractions()
+    messages = read_topic(bus, topic) if topic in bus.metadata().topics else ()
+    for _, record in records_of(bus, RETRACTIONS, messages):
+        if not (raw and record["republished"]):
+            found.add(record["source"], to_days(record["trade_date"]), record["raw_offset"])
+    if raw and found.last:  # in Kafka's own offsets, which start again when a raw topic is made again
+        saved = read_checkpoints(bus, {source for source, _ in found.last}, [0])
+        bases = {source: each.raw_offset_base for source, own in saved.items() if (each := own.get(0))}
+        found.last = {key: offset - bases.get(key[0], 0) for key, offset in found.last.items()}
     return found
-
-
-def _read(bus: Bus, value: bytes) -> tuple[Any, ...]:
-    schema_id = schema_id_of(value)
-    if bus.schemas.name_of(schema_id) != "Retraction":
-        raise UnknownSchemaError(f"schema {schema_id} is no retraction's; upgrade if it is a newer one")
-    names = ("source", "trade_date", "raw_offset", "republished")
-    return RowReader(bus.schemas.by_id(schema_id), names).read(value)

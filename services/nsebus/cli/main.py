@@ -19,7 +19,7 @@ from nsebus.cli.help import Command, Program
 COMMANDS = {
     "Run": ("demo", "up", "down", "receive", "decode", "process", "registry", "simulate"),
     "Read": ("tail", "export", "chart", "inspect"),
-    "Load": ("ingest", "replay"),
+    "Load": ("ingest", "replay", "repair", "retract"),
     "Operate": ("status", "doctor", "reconcile", "topics", "transactions", "password"),
 }
 """Each is a module of this package with a function named `command`."""

@@ -70,6 +70,7 @@ class BatchDecoder:
                 self._outlet.dead_letter(error, payload[start:])
                 return
             known = self._recognise(message)
+            self._outlet.begin_message(message.wire)
             try:
                 self._decode_message(day, origin, message, known)
             except DataError as error:

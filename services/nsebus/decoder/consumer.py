@@ -12,7 +12,7 @@ from nsebus.base.clock import trade_date_at
 from nsebus.base.errors import DataError, Reason, SetupError
 from nsebus.base.waiting import Deadline
 from nsebus.bus.catalogue import CHECKPOINTS
-from nsebus.bus.checkpoints import GENERATION_STRIDE, Checkpoint, Position, read_checkpoints
+from nsebus.bus.checkpoints import Checkpoint, Position, read_checkpoints
 from nsebus.bus.cluster import Bus
 from nsebus.bus.raw import Raw, Receipt, raw_of
 from nsebus.bus.reading import kept_ranges
@@ -21,8 +21,9 @@ from nsebus.bus.strays import pass_over_message
 from nsebus.bus.transactions import Output
 from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.lost_checkpoints import checkpoints_from_output
+from nsebus.decoder.markers import apply_marker
 from nsebus.decoder.resuming import NEVER_DECODED, RawTopic, Resumption, resume
-from nsebus.decoder.stored import StoredDays, recall
+from nsebus.decoder.stored import RawHistory, StoredDays
 from nsebus.decoder.task import SourceTask
 from nsebus.feeds.catalogue import FEEDS
 
@@ -30,6 +31,8 @@ log = structlog.get_logger(__name__)
 
 FETCH_RECORDS = 200
 _RETRY_SECONDS = 5
+_TURN_SECONDS = 0.05
+"""How long a repair works before the other sources have their turn."""
 
 
 class Skipping(NamedTuple):
@@ -52,6 +55,8 @@ class RawConsumer:
         self._reading: dict[str | None, str] = {}
         """The source of each topic that is being read."""
         self._retry: dict[str, Deadline] = {}
+        self._repairs: dict[str, Iterator[None]] = {}
+        """Markers that are being worked on. Their sources are not read meanwhile."""
         self._consumer = bus.consumer()
 
     def follow(self, topic_ids: Mapping[str, str]) -> bool:
@@ -92,6 +97,12 @@ class RawConsumer:
                 except SetupError as error:
                     self._wait(source, str(error))
                 yield
+        for source, steps in list(self._repairs.items()):
+            try:
+                yield from self._give_turn(source, steps)
+            except SetupError as error:
+                self._wait(source, str(error))
+            yield
 
     def take_outputs(self) -> list[Output]:
         """Checkpoints and records, for a transaction that begins after the last one has committed."""
@@ -141,8 +152,21 @@ class RawConsumer:
                 ) from None
             _reject(task, message, DataError(Reason.BAD_FRAME, str(newer)))
         else:
-            return task.decode(raw)
+            if not raw.receipt.action:
+                return task.decode(raw)
+            self._stop_reading(source)
+            steps = apply_marker(task.decoder, raw, RawHistory(self._bus, source))
+            self._repairs[source] = task.in_slices(offset, steps)
         return ()
+
+    def _give_turn(self, source: str, steps: Iterator[None]) -> Iterator[None]:
+        turn = Deadline(_TURN_SECONDS)
+        for _ in steps:
+            yield
+            if turn.passed:
+                return
+        del self._repairs[source]
+        self._read(source)
 
     def _start(self, source: str, found: Resumption) -> None:
         bus, start, former = self._bus, found.start, self.tasks.get(source)
@@ -150,9 +174,9 @@ class RawConsumer:
             log.warning(note)
         days = self._days[source] = StoredDays(bus, source, found.shard)
         decoder = SourceDecoder(
-            bus.settings, source, bus.schemas, partial(recall, bus, source), found.state, days
+            bus.settings, source, bus.schemas, RawHistory(bus, source).recall, found.state, days
         )
-        decoder.raw_offset_base = start.generation * GENERATION_STRIDE
+        decoder.raw_offset_base = start.raw_offset_base
         task = self.tasks[source] = SourceTask(decoder, start, found.saved)
         self._outputs[source] = decoder.outlet.outputs  # type: ignore[assignment]
         self._retry.pop(source, None)
@@ -174,6 +198,7 @@ class RawConsumer:
 
     def _pause(self, source: str, seconds: float) -> None:
         self._stop_reading(source)
+        self._repairs.pop(source, None)
         self._retry[source] = Deadline(seconds)
 
     def _wait(self, source: str, reason: str) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from datetime import date
 from functools import cached_property
+from typing import TypeVar
 
 from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Feed, Settings, Source
@@ -18,6 +19,8 @@ from nsebus.decoder.state import Day, OlderDays, SourceState
 from nsebus.decoder.stockwise import StockwiseDecoder
 from nsebus.feeds.catalogue import FEEDS, SPECS
 from nsebus.feeds.files import parse_name
+
+AnOutlet = TypeVar("AnOutlet", bound=Outlet)
 
 
 class SourceDecoder:
@@ -36,12 +39,13 @@ class SourceDecoder:
         self.older_days: OlderDays = dict[date, bytes]() if older_days is None else older_days
         self.raw_offset_base = 0
         """Added to Kafka's offsets, if the raw topic has been made again."""
-        self._settings, self._name, self._recall = settings, name, recall
+        self._settings, self._name, self._schemas, self._recall = settings, name, schemas, recall
         self._compiled = settings.decoder.compiled
         if configured := settings.sources.get(name):
             self.state.feed = configured.feed
         # What the outlet takes from a source's settings has the same defaults for every feed.
-        self.outlet = Outlet(settings, name, configured or Source(feed=FEEDS[0]), schemas)
+        self._source = configured or Source(feed=FEEDS[0])
+        self.outlet = Outlet(settings, name, self._source, schemas)
 
     def decode(self, raw: Raw) -> Iterable[None]:
         """A batch is done on return. A file is done by iterating, which pauses after each slice of it."""
@@ -55,6 +59,18 @@ class SourceDecoder:
         except DataError as error:
             self.outlet.dead_letter(error, raw.data)
         return ()
+
+    def known_day(self, trade_date: date) -> Day | None:
+        return self.state.known(trade_date, self.older_days)
+
+    def plain_twin(
+        self, state: SourceState, older_days: OlderDays, outlet_class: type[AnOutlet]
+    ) -> tuple["SourceDecoder", AnOutlet]:
+        """A decoder of the same source that owns every shard, and passes each message through its outlet."""
+        twin = SourceDecoder(self._settings, self._name, self._schemas, self._recall, state, older_days)
+        twin.raw_offset_base, twin._compiled = self.raw_offset_base, False
+        twin.outlet = outlet = outlet_class(self._settings, self._name, self._source, self._schemas)
+        return twin, outlet
 
     def reject(self, raw: Raw, error: DataError) -> None:
         self.outlet.begin(raw.receipt, self.raw_offset_base + raw.offset)

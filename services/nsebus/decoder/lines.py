@@ -40,6 +40,7 @@ def decode_lines(
                 if start >= stop:
                     break
             end = text.index(b"\n", start)
+            outlet.begin_message(text[start:end])
             try:
                 if end - start > _LONGEST_LINE:
                     raise DataError(Reason.TOO_LARGE, f"a line has {end - start} bytes; check the line ends")

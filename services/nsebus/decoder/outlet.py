@@ -13,6 +13,7 @@ from nsebus.bus.catalogue import key_field
 from nsebus.bus.notices import DEAD_LETTER, GAP
 from nsebus.bus.raw import Receipt
 from nsebus.bus.schema_ids import Schemas
+from nsebus.bus.topic import Topic
 from nsebus.codec.cells import Reading
 from nsebus.codec.naming import instrument_name, is_test, partition_of
 from nsebus.codec.plain import read_record
@@ -26,7 +27,7 @@ Output = tuple[str, bytes, bytes, int]
 Tally = Counter[tuple[str, str]]
 """By outcome (published, set aside, dead letter, gap, checksum warning), then by code, kind or reason."""
 
-_DEAD_LETTER_BYTES = 64 << 10
+DEAD_LETTER_BYTES = 64 << 10
 
 
 class Outlet:
@@ -49,6 +50,9 @@ class Outlet:
         self._tally: Tally = Counter()
         self._trade_date, self._days = date.min, 0
         self._ts_recv = self._raw_offset = 0
+        self._first_raw_offset: int | None = None
+        self.repairing_at: int | None = None
+        """While it is set, records have this `raw_offset` in place of their own."""
         self._numbering: dict[str, Any] = {}
         self.own(frozenset(range(settings.partitions)))
 
@@ -71,8 +75,14 @@ class Outlet:
         if receipt.trade_date != self._trade_date:
             self._trade_date, self._days = receipt.trade_date, to_days(receipt.trade_date)
             self.reading = self.reading._replace(epoch_pivot=epoch_pivot(receipt.trade_date))
+        self._first_raw_offset = None
+        if self.repairing_at is not None:
+            self._first_raw_offset, raw_offset = raw_offset, self.repairing_at
         self._ts_recv, self._raw_offset = receipt.ts_recv, raw_offset
         self.transcoder.begin(self._days, self.reading.epoch_pivot, receipt.ts_recv, raw_offset)
+
+    def begin_message(self, data: bytes) -> None:
+        """The plain path is about to decode this message or row. A repair picks out its own by this."""
 
     def number(self, sequence: int | None, late: bool = False, gaps: int = 0) -> None:
         """What follows has this place in its stream."""
@@ -107,7 +117,8 @@ class Outlet:
             letter = {
                 "reason": str(error.reason),
                 "explanation": str(error),
-                "data": data[:_DEAD_LETTER_BYTES],
+                "data": data[:DEAD_LETTER_BYTES],
+                "first_raw_offset": self._first_raw_offset,
             }
             self._append(DEAD_LETTER.name, self._common() | letter | place, self.name, 0)
             self._tally["dead letter", error.reason] += 1
@@ -124,6 +135,17 @@ class Outlet:
                 }
                 self._append(GAP.name, self._common() | gap, self.name, 0)
                 self._tally["gap", state] += 1
+
+    def announce(self, topic: Topic, marker: Receipt, **fields: Any) -> None:
+        """Says that a marker has been acted on."""
+        if 0 in self._shards:
+            record = {"source": self.name, "trade_date": marker.trade_date, "ts_recv": marker.ts_recv}
+            self._append(topic.name, record | fields, self.name, 0)
+
+    def adopt(self, other: "Outlet") -> None:
+        """Takes its own shards' share of what another outlet has."""
+        self.outputs += (output for output in other.outputs if output[3] in self._shards)
+        other.outputs.clear()
 
     def count(self, outcome: str, detail: str = "") -> None:
         """For what every worker sees, and so only shard 0 counts."""

@@ -138,7 +138,7 @@ class SnapshotDecoder:
                 )
             ) < stop:
                 transcode, _, length = snapshot.HEADER.unpack_from(data, start)
-                record = data[start : start + length]
+                self._outlet.begin_message(record := data[start : start + length])
                 try:
                     if self._is_ignored(transcode):
                         self._outlet.count("set aside", "ignored")

@@ -39,6 +39,7 @@ class Day:
 
     first_raw_offset: int | None = None
     """Of its first raw record. None for a day that version 1 began."""
+    last_raw_offset: int = 0
 
     def stream(self, name: str) -> Stream:
         return self.streams.get(name) or self.streams.setdefault(name, Stream())
@@ -77,24 +78,27 @@ class SourceState:
         """The date's state, for the raw record at this offset."""
         day = self.days.pop(trade_date, None)
         if day is None:
-            day = self.find(trade_date, older) or Day(first_raw_offset=raw_offset)
+            day = self.known(trade_date, older)
+            if day is None and self.has_dropped(trade_date):
+                raise DataError(
+                    Reason.STALE_DATE,
+                    f"this source no longer remembers which messages of {trade_date} it has published; "
+                    f"run nsebus repair on it with --date {trade_date}",
+                )
+            day = day or Day(first_raw_offset=raw_offset)
             self._undrop(trade_date)
             if len(self.days) >= DAYS_KEPT:
                 self._drop_one(older)
-        self.days[trade_date] = day
+        self.days[trade_date], day.last_raw_offset = day, max(raw_offset, day.last_raw_offset)
         return day
 
-    def find(self, trade_date: date, older: OlderDays) -> Day | None:
-        """None for a date that has had no data. Raises DataError for one whose state is gone."""
-        if not spans.holds(self.dropped, trade_date.toordinal()):
-            return self.days.get(trade_date)
-        if stored := older.get(trade_date):
-            return _DAY_ADAPTER.validate_json(stored)
-        raise DataError(
-            Reason.STALE_DATE,
-            f"this source no longer remembers which messages of {trade_date} it has published; "
-            f"run nsebus repair on it with --date {trade_date}",
-        )
+    def known(self, trade_date: date, older: OlderDays) -> Day | None:
+        """None for a date that has had no data, or whose state is gone."""
+        stored = self.has_dropped(trade_date) and older.get(trade_date)
+        return _DAY_ADAPTER.validate_json(stored) if stored else self.days.get(trade_date)
+
+    def has_dropped(self, trade_date: date) -> bool:
+        return spans.holds(self.dropped, trade_date.toordinal())
 
     def withdraw(self, trade_date: date) -> None:
         """Forgets all of the date, so that it can be loaded afresh."""
@@ -132,7 +136,7 @@ class SourceState:
         return SourceState.load(checkpoint.state) if checkpoint and checkpoint.state else SourceState()
 
     def _undrop(self, trade_date: date) -> None:
-        if spans.holds(self.dropped, trade_date.toordinal()):
+        if self.has_dropped(trade_date):
             spans.remove(self.dropped, trade_date.toordinal())
 
     def _drop_one(self, older: OlderDays) -> None:

@@ -1,24 +1,49 @@
 """What a source's decoder reads back from Kafka: earlier raw records, and the state of older trade dates."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from datetime import date
 
-from nsebus.base.errors import SetupError
-from nsebus.bus.checkpoints import read_checkpoints
+from nsebus.base.errors import DataError, SetupError
+from nsebus.bus.checkpoints import read_checkpoints, read_decoded
 from nsebus.bus.cluster import Bus
+from nsebus.bus.dead_letters import Letter, outstanding
+from nsebus.bus.raw import Raw, raw_of
 from nsebus.bus.reading import kept_ranges, read_ranges
 from nsebus.decoder.resuming import SKIP_EXPIRED
+from nsebus.decoder.state import Day, SourceState
 
 
-def recall(bus: Bus, source: str, offsets: Sequence[int]) -> list[bytes]:
-    """The data of these raw records."""
-    at, wanted, span = (bus.raw_topic(source), 0), set(offsets), range(min(offsets), max(offsets) + 1)
-    if span.start < kept_ranges(bus, [at])[at].start:
-        raise SetupError(
-            f"the file at offset {span.start} of {at[0]} is needed, and has expired; {SKIP_EXPIRED}"
-        )
-    found = {m.offset(): m.value() for m in read_ranges(bus, {at: span}) if m.offset() in wanted}
-    return [found[offset] or b"" for offset in offsets]
+class RawHistory:
+    """A source's earlier raw records and dead letters."""
+
+    def __init__(self, bus: Bus, source: str) -> None:
+        self._bus, self._source, self._at = bus, source, (bus.raw_topic(source), 0)
+
+    def recall(self, offsets: Sequence[int]) -> list[bytes]:
+        """The data of these raw records."""
+        found = {raw.offset: raw.data for raw in self._among(offsets)}
+        if missing := set(offsets) - found.keys():
+            place = f"offset {min(missing)} of {self._at[0]}"
+            raise SetupError(f"the file at {place} is needed, and has expired; {SKIP_EXPIRED}")
+        return [found[offset] for offset in offsets]
+
+    def raws(self, offsets: range) -> Iterator[Raw]:
+        kept = kept_ranges(self._bus, [self._at])[self._at]
+        span = range(max(offsets.start, kept.start), min(offsets.stop, kept.stop))
+        for message in read_ranges(self._bus, {self._at: span}):
+            with suppress(DataError, SetupError):  # it became a dead letter when its turn came
+                yield raw_of(message)
+
+    def is_published_before(self, offset: int) -> bool:
+        return read_decoded(self._bus, self._source).offset >= offset
+
+    def dead_letters(self, trade_date: date, before: int) -> Iterator[tuple[int, Letter]]:
+        return outstanding(self._bus, self._source, trade_date, before)
+
+    def _among(self, offsets: Sequence[int]) -> Iterator[Raw]:
+        wanted = set(offsets)
+        return (raw for raw in self.raws(range(min(wanted), max(wanted) + 1)) if raw.offset in wanted)
 
 
 class StoredDays:
@@ -46,3 +71,9 @@ class StoredDays:
 
     def _key(self, trade_date: date) -> str:
         return f"{self._source}|{trade_date}"
+
+
+def read_day(bus: Bus, source: str, trade_date: date) -> Day | None:
+    """What shard 0 last committed of a date."""
+    state = SourceState.of(read_checkpoints(bus, [source], [0])[source].get(0))
+    return state.known(trade_date, StoredDays(bus, source, 0))

@@ -34,13 +34,17 @@ class SourceTask:
         self._done(raw.offset)
         return ()
 
-    def in_slices(self, offset: int, slices: Iterable[None]) -> Iterator[None]:
-        """Does the record at this offset. On a SetupError it stays at the last slice that was whole."""
+    def in_slices(self, offset: int, steps: Iterable[bool | None]) -> Iterator[None]:
+        """Does the record at this offset. On a SetupError it stays at the last slice that was whole.
+
+        Each step ends a slice, unless it gives True.
+        """
         self._state_before, outputs = self.decoder.state.dump(), self.decoder.outlet.outputs
         whole = len(outputs)
         try:
-            for done, _ in enumerate(slices, 1):
-                self._move_to(Position(offset, done))
+            for is_only_a_pause in steps:
+                if not is_only_a_pause:
+                    self._move_to(Position(offset, self.position.slices + 1))
                 yield
                 whole = len(outputs)
         except SetupError:

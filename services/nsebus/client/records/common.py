@@ -40,7 +40,7 @@ class DeadLetter(NamedTuple):
     raw_offset: int
     """Offset of the raw record that it came in."""
     reason: str
-    """BAD_FIELD, BAD_FRAME, CHECKSUM, DECOMPRESSION, STALE_DATE, TOO_LARGE, TOO_LONG, TRUNCATED,
+    """BAD_FIELD, BAD_FRAME, CHECKSUM, CONFLICT, DECOMPRESSION, STALE_DATE, TOO_LARGE, TOO_LONG, TRUNCATED,
     UNKNOWN_CODE, WRONG_FEED."""
     explanation: str
     """What is wrong, and the setting that helps if there is one."""

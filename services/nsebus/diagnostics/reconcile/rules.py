@@ -1,11 +1,20 @@
 """What makes a day incomplete. Pure."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from decimal import Decimal
 from typing import NamedTuple, Self
 
+from nsebus.base.errors import Reason
+from nsebus.bus.dead_letters import Letter
 from nsebus.client.records.common import Gap
 from nsebus.client.records.fo import MessageCount
+from nsebus.codec.snapshot_records import whole_size
+from nsebus.codec.spans import holds
+from nsebus.decoder.state import Day
+from nsebus.feeds.files import parse_name
+from nsebus.feeds.spec import FeedSpec
+
+_DAMAGE = (Reason.BAD_FRAME, Reason.CHECKSUM, Reason.DECOMPRESSION, Reason.TRUNCATED)
 
 
 class OpenGap(NamedTuple):
@@ -65,6 +74,26 @@ def open_gaps(gaps: Iterable[Gap]) -> list[OpenGap]:
     return sorted(OpenGap(*stream, *span) for stream, spans in missing.items() for span in spans)
 
 
+def is_made_good(letter: Letter, spec: FeedSpec, day: Day | None, is_day_whole: bool) -> bool:
+    """Whether a dead letter is only a damaged copy of something that did come whole.
+
+    `is_day_whole` says that every number is accounted for, up to the last.
+    """
+    if day is None or letter["reason"] not in _DAMAGE:
+        return False
+    stream, number = letter["stream"], letter["sequence"]
+    if spec.is_files:
+        name = parse_name(letter["file"] or "")
+        is_record = letter["reason"] == Reason.TRUNCATED and whole_size(letter["data"]) == len(letter["data"])
+        if name is None or is_record:  # a record of the wrong length is in a file that counts as whole
+            return False
+        stream, number = name.kind, name.number
+    if stream in day.streams and number:
+        runs = day.streams[stream].runs
+        return any(number <= run.high for run in runs) and not any(holds(run.missing, number) for run in runs)
+    return is_day_whole and not spec.is_files
+
+
 def differences(bars: Mapping[str, Totals], official: Mapping[str, Totals]) -> Iterator[Difference]:
     """The close is never compared: the official one is an average."""
     for instrument in sorted(bars.keys() | official.keys()):
@@ -82,14 +111,20 @@ def differences(bars: Mapping[str, Totals], official: Mapping[str, Totals]) -> I
             yield Difference(instrument, "volume", 0, theirs.volume)
 
 
-def miscounts(counts: Iterable[MessageCount], late: Mapping[str, list[int]]) -> Iterator[Miscount]:
-    """`late` has the raw offsets of each code's late messages: no count includes those after its last."""
+def miscounts(
+    counts: Iterable[MessageCount], late: Mapping[str, list[int]], repairs: Container[int] = ()
+) -> Iterator[Miscount]:
+    """`late` has the raw offsets of each code's late messages: no count includes those after its last.
+
+    One that a repair published, at one of the raw offsets `repairs`, may have been counted or not.
+    """
     by_code: dict[str, list[MessageCount]] = {}
     for count in counts:
         by_code.setdefault(count.code or "", []).append(count)
     for code, each in by_code.items():
         announced = sum(count.announced or 0 for count in each)
-        afterwards = sum(offset > each[-1].raw_offset for offset in late.get(code, ()))
+        own = [offset for offset in late.get(code, ()) if offset >= each[-1].raw_offset]
+        afterwards = sum(offset > each[-1].raw_offset and offset not in repairs for offset in own)
         received = sum(count.received or 0 for count in each) + afterwards
-        if received != announced:
+        if not received <= announced <= received + sum(offset in repairs for offset in own):
             yield Miscount(code, announced, received)

@@ -1,6 +1,6 @@
 """Reads a day's gaps, dead letters, bars and end-of-day records, and puts the rules to them."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -12,8 +12,11 @@ from nsebus.base.errors import SetupError
 from nsebus.base.settings import Feed
 from nsebus.base.text import suggest
 from nsebus.bus.catalogue import RAW
+from nsebus.bus.checkpoints import read_decoded
 from nsebus.bus.cluster import Bus
+from nsebus.bus.dead_letters import outstanding
 from nsebus.bus.derived.markets import DAY_INTERVAL
+from nsebus.bus.notices import REPAIRS
 from nsebus.bus.reader.decoding import Row
 from nsebus.bus.reader.kept import kept_offsets
 from nsebus.bus.reader.messages import rows
@@ -22,8 +25,9 @@ from nsebus.bus.reader.selection import Selection
 from nsebus.bus.reader.stream import find_stream
 from nsebus.client.records.common import Gap
 from nsebus.client.records.fo import MessageCount
+from nsebus.decoder.stored import read_day
 from nsebus.diagnostics.reconcile.report import Report
-from nsebus.diagnostics.reconcile.rules import Totals, differences, miscounts, open_gaps
+from nsebus.diagnostics.reconcile.rules import Totals, differences, is_made_good, miscounts, open_gaps
 from nsebus.feeds.catalogue import SPECS
 from nsebus.transfer.replay.history import first_raw
 
@@ -43,14 +47,16 @@ def reconcile(bus: Bus, day: date, source: str | None = None) -> list[Report]:
     for name in [source] if source else known:
         raw = name in with_topics and first_raw(find_stream(bus, RAW + name), Selection(trade_date=day))
         if raw:
-            reports.append(_Day(bus, name, raw.receipt.feed, day).report())
+            reports.append(_Reconciliation(bus, name, raw.receipt.feed, day).report())
         elif source or (name in configured and configured[name].has_receiver):
             reports.append(Report(name, day, absent=["no data was received, or it is no longer kept"]))
     return reports or [Report("every source", day, absent=["no data was received, or it is no longer kept"])]
 
 
 @dataclass
-class _Day:
+class _Reconciliation:
+    """The reading of one source's day."""
+
     bus: Bus
     source: str
     feed: Feed
@@ -58,19 +64,38 @@ class _Day:
 
     def report(self) -> Report:
         report = Report(self.source, self.day)
-        report.open_gaps = open_gaps(map(Gap._make, self._rows("gap", Gap._fields)))
-        report.dead_letters = Counter(reason for (reason,) in self._rows("dead-letter", ["reason"]))
-        spec = SPECS[self.feed]
+        spec, gaps = SPECS[self.feed], list(map(Gap._make, self._rows("gap", Gap._fields)))
+        report.open_gaps = open_gaps(gaps)
+        self._count_dead_letters(report, max((g.raw_offset for g in gaps if g.state == "FILLED"), default=-1))
+        if waiting := read_decoded(self.bus, self.source).waiting:
+            report.absent.append(f"the source is not being decoded: {waiting}")
         if spec.market is None:
             if not self._has(spec.batches.end_of_feed.topic):
                 report.absent.append("no end of feed was decoded")
             return report
         if topic := spec.topic("message-count"):
             counts = list(map(MessageCount._make, self._rows(topic, MessageCount._fields)))
-            report.miscounts = list(miscounts(counts, self._late_messages()))
+            report.miscounts = list(miscounts(counts, self._late_messages(), self._repairs()))
             report.notes.append(f"{len(counts)} announced counts compared")
         self._compare_bars(report)
         return report
+
+    def _count_dead_letters(self, report: Report, last_fill: int) -> None:
+        spec, state, made_good = SPECS[self.feed], read_day(self.bus, self.source, self.day), 0
+        is_end_last = not spec.is_files and not spec.batches.sends_after_end
+        has_ended = is_end_last and self._has(spec.batches.end_of_feed.topic)
+        for _, letter in outstanding(self.bus, self.source, self.day):
+            is_whole = not report.open_gaps and (has_ended or last_fill > letter["raw_offset"])
+            if is_made_good(letter, spec, state, is_whole):
+                made_good += 1
+            else:
+                report.dead_letters[letter["reason"]] += 1
+        if made_good:
+            report.notes.append(f"{made_good:,} dead letters were damaged copies of what also came whole")
+
+    def _repairs(self) -> set[int]:
+        is_there = REPAIRS.name in self.bus.partition_counts()
+        return {offset for (offset,) in self._rows(REPAIRS.name, ["raw_offset"])} if is_there else set()
 
     def _compare_bars(self, report: Report) -> None:
         settings = self.bus.settings
