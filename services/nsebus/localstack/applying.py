@@ -77,10 +77,8 @@ class Stack:
         # A new transaction's marker would end a hanging one too, rightly or not.
         kept = {n: d for n, d in digests.items() if not (may_hang and n.startswith(_TRANSACTIONAL))}
         stopped = supervisor.stop_all_but(kept)
-        node = broker and supervisor.ensure(
-            Child(BROKER, command, home(), {**os.environ, DIGEST: digests[BROKER]})
-        )
-        problems = self._start(settings, services, node, may_hang=may_hang)
+        node = Child(BROKER, command, home(), {**os.environ, DIGEST: digests[BROKER]}) if broker else None
+        problems = self._start(settings, services, node and supervisor.ensure(node), may_hang=may_hang)
 
         addresses = Addresses(
             kafka=settings.kafka.bootstrap_servers,
