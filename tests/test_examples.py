@@ -49,6 +49,30 @@ def test_the_price_alert_and_the_five_lines_in_the_manual(bus):
     assert output_of(bus, sys.executable, "-c", bounded)[0] == f"{NAMES[0]} {at} 101.0000"
 
 
+def test_the_back_test_takes_three_topics_by_the_exchanges_clock(bus):
+    def at(second, **fields):
+        stamp = datetime(2024, 11, 11, 9, 30, second, tzinfo=IST)
+        return quotes(1, instrument=NAMES[0], symbol="STOCK0", ts_event=stamp, **fields)[0]
+
+    prices = [
+        at(second, bid_price=Decimal(100 + second), ask_price=Decimal(101 + second))
+        for second in range(0, 20, 2)
+    ]
+    publish(bus, "fo.quote", prices)
+    publish(
+        bus,
+        "fo.open-interest",
+        [at(s, open_interest=n) for s, n in ((1, 5), (3, 6), (7, 7), (13, 6), (15, 9))],
+    )
+    publish(bus, "corporate.announcement", [at(5, subject="Dividend"), at(14) | {"symbol": "OTHER"}])
+    assert output_of(bus, sys.executable, EXAMPLES / "back_test.py", "STOCK0", NAMES[0], "2024-11-11") == [
+        "09:30:05 news: 'Dividend'",
+        "09:30:08 bought at 109.00",
+        "09:30:14 sold at 114.00",
+        "Profit: 5.00 a unit",
+    ]
+
+
 def test_the_shareholding_watcher_reports_each_change_once(bus):
     filing = {"as_on_date": date(2024, 9, 30), "previous_as_on_date": date(2024, 6, 30), "promoter_pct": 50.0}
     changes = [("BIG", -2.0, True), ("SMALL", 0.1, True), ("DOUBTFUL", 9.0, False), ("FIRST", None, True)]
