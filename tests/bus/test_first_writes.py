@@ -91,13 +91,8 @@ def test_the_decoder_on_a_partition_that_it_comes_to_later(bus):
 
 
 def test_a_processors_outputs(bus):
-    class AsItIs:
-        write = bytes
-
     with refusing_first_write(bus, "latest") as relayed:
-        publisher = derived.ShardProducer(
-            relayed, ShardId(MARKETS, 0), {"latest": (bus.topic("latest"), AsItIs)}
-        )
+        publisher = derived.ShardProducer(relayed, ShardId(MARKETS, 0))
         publisher.begin()
         publisher.send(("latest", "key", value) for value in LARGE)
         publisher.commit(Progress())
@@ -108,7 +103,7 @@ def test_a_processors_outputs(bus):
 def test_a_processors_state(bus):
     parts = {"all": b"".join(LARGE)}
     with refusing_first_write(bus, MARKETS.state.name) as relayed:
-        publisher = derived.ShardProducer(relayed, ShardId(MARKETS, 0), {})
+        publisher = derived.ShardProducer(relayed, ShardId(MARKETS, 0))
         publisher.begin()
         publisher.commit(Progress(state=publisher.save(parts)))
         publisher.wait()

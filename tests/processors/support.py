@@ -2,7 +2,8 @@
 
 import io
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
+from contextlib import suppress
 from datetime import date, datetime, time
 from decimal import Decimal
 from functools import cache
@@ -12,21 +13,21 @@ import fastavro
 
 from nsebus.base.clock import IST
 from nsebus.base.settings import parse_settings
-from nsebus.bus.catalogue import DECODED
-from nsebus.bus.derived import derived_topics
-from nsebus.bus.derived.internal import JOBS, MARKETS
+from nsebus.bus.catalogue import DECODERS_TOPICS
+from nsebus.bus.derived.internal import JOBS
 from nsebus.bus.progress import Progress
 from nsebus.bus.raw import Raw, Receipt, file_records
 from nsebus.bus.schema_ids import Schemas
-from nsebus.codec.rows import RowWriter
 from nsebus.decoder.offline import OfflineDecoder
-from nsebus.processors.corporate.logic import Corporate
-from nsebus.processors.markets.logic import Markets
+from nsebus.derived.bars.tables import SET_ASIDE
+from nsebus.processors.rebuilding.rebuild import CancelledError
 from nsebus.processors.shard import Batch, Shard
 from nsebus.processors.state import from_records, to_records
+from nsebus.processors.topology import Topology
 from nsebus.simulator.days.corporate import V2_CODES
 
 DAY = date(2024, 11, 11)
+NOW = 1_800_000_000_000_000
 FUTURE = "TCS28NOV24FUT"
 SIMULATED = {"sources": {"corporate-v2": {"codes": V2_CODES}}}
 
@@ -37,7 +38,7 @@ def at(clock, day=DAY):
 
 @cache
 def _blank(topic):
-    return fastavro.schemaless_reader(io.BytesIO(bytes(4000)), DECODED[topic].schema)
+    return fastavro.schemaless_reader(io.BytesIO(bytes(4000)), DECODERS_TOPICS[topic].schema)
 
 
 class Tape:
@@ -53,7 +54,9 @@ class Tape:
         number = len(self.records) + 1
         record = _blank(topic) | {"source": topic.partition(".")[0], "trade_date": DAY, "sequence": number}
         record |= {"raw_offset": number, "ts_recv": datetime.fromtimestamp(1_800_000_000 + number, IST)}
-        decimals = {c["name"] for c in DECODED[topic].schema["fields"] if "decimal" in json.dumps(c["type"])}
+        decimals = {
+            c["name"] for c in DECODERS_TOPICS[topic].schema["fields"] if "decimal" in json.dumps(c["type"])
+        }
         fields = {k: Decimal(str(v)) if k in decimals and v is not None else v for k, v in fields.items()}
         self.records.append((topic, partition, self.schemas.write(topic, record | fields)))
         return self
@@ -95,27 +98,49 @@ def _raws(day):
 
 
 class Derived:
-    """With a seed, topics are delivered at random speeds, and shards save and crash at random moments."""
+    """With a seed, topics are delivered at random speeds, and shards save and crash at random moments.
+
+    It may be given more of the tape with `run`.
+    """
 
     def __init__(self, tape, seed):
-        self.schemas, self.history = tape.schemas, []
+        self.schemas, self.history, self.rebuilds = tape.schemas, [], 0
         self.last = defaultdict(dict)
         """By topic and key: the value, or None for a tombstone."""
-        self._writers = {
-            topic.name: RowWriter(topic.schema, tape.schemas.id_of(topic.name))
-            for topic in derived_topics(tape.settings)
-            if topic.schema
-        }
-        random = None if seed is None else Random(seed)
-        runs = [_Run(tape, job, number, random) for job in JOBS for number in job.shards(tape.settings)]
-        dates = {}
-        while unfinished := [run for run in runs if not run.is_done(dates)]:
-            run = random.choice(unfinished) if random else unfinished[0]
-            for topic, key, row in run.step(dates):
-                self.last[topic][key] = None if row is None else self._writers[topic].write(row)
-                self.history.append((topic, key, self.last[topic][key]))
-            for source, day in run.said.dates.items():
-                dates[source] = max(day, dates.get(source, day))
+        self._random = None if seed is None else Random(seed)
+        self.shards = [
+            SimulatedShard(tape, job, number, self._random)
+            for job in JOBS
+            for number in job.shards(tape.settings)
+        ]
+        self.run()
+
+    def run(self):
+        for shard in self.shards:
+            shard.load()
+        while unfinished := [shard for shard in self.shards if not shard.is_done(self._said(shard))]:
+            shard = self._random.choice(unfinished) if self._random else min(unfinished, key=lambda s: s.now)
+            for topic, key, value in shard.step(self._said(shard)):
+                key = f"{key}|{shard.number}" if topic == SET_ASIDE.name else key
+                self.last[topic][key] = value
+                self.history.append((topic, key, value))
+        self.rebuilds = sum(shard.rebuilds for shard in self.shards)
+        return self
+
+    def _said(self, shard):
+        return {each.number: each.said for each in self.shards if each.job is shard.job}
+
+    def set_aside(self):
+        values = filter(None, self.last[SET_ASIDE.name].values())
+        return dict(sum((Counter(json.loads(value)["counts"]) for value in values), Counter()))
+
+    def check_versions(self):
+        versions = {}
+        for topic, key, value in self.history:
+            if value and topic != SET_ASIDE.name:
+                version = self.schemas.read(value)["version"]
+                assert version > versions.get((topic, key), 0)
+                versions[topic, key] = version
 
     def of(self, topic, *fields):
         """The standing records in the order of their keys, or those fields of them."""
@@ -126,53 +151,89 @@ class Derived:
             record[fields[0]] if len(fields) == 1 else tuple(map(record.get, fields)) for record in records
         ]
 
-    def comparable(self):
-        return comparable(self.schemas, self.last)
+    def comparable(self, *ignored):
+        return comparable(self.schemas, self.last, ("version", *ignored))
 
 
-def comparable(schemas, last):
+def comparable(schemas, last, ignored=("version",)):
+    """The standing records, without the fields that depend on how their inputs came."""
     return {
-        (topic, key): value and schemas.read(value) | {"version": None}
+        (topic, key): schemas.read(value) | dict.fromkeys(ignored)
         for topic, values in last.items()
         for key, value in values.items()
+        if value and topic != SET_ASIDE.name
     }
 
 
-def new_shard(tape, job, saved=None, said=None):
-    logic = (Markets if job is MARKETS else Corporate)(tape.settings)
-    return Shard(job, logic, tape.schemas.by_id, saved or {}, said or Progress())
+def new_shard(tape, job, saved=None, said=None, number=0):
+    return Shard(Topology(job, number, tape.settings, tape.schemas), saved or {}, said or Progress(), NOW)
 
 
-class _Run:
+class SimulatedShard:
+    """A real shard, with lists for its partitions. It does what the processor's shell does."""
+
     def __init__(self, tape, job, number, random):
-        self._tape, self._job, self._random = tape, job, random
-        self._logs = {topic: [] for topic in job.all_topics}
-        for topic, partition, value in tape.records:
-            if topic in self._logs and (partition == number or topic in job.notices):
-                self._logs[topic].append(value)
-        self._ends = {topic: len(log) for topic, log in self._logs.items() if log}
-        self._saved, self.said = {}, Progress()
-        self._shard = new_shard(tape, job)
+        self._tape, self.job, self.number, self._random = tape, job, number, random
+        self.logs, self.expired = defaultdict(list), Counter()
+        """By topic: each key and value, and how many of the first are gone."""
+        self.saved, self.said, self.now, self.rebuilds = {}, Progress(), 0, 0
+        self._loaded = 0
+        self.crash()
 
-    def is_done(self, dates):
-        return self.said.positions == self._ends and (self._job is not MARKETS or self.said.dates == dates)
+    def load(self):
+        for topic, partition, value in self._tape.records[self._loaded :]:
+            if topic in self.job.notices or (partition == self.number and topic in self.job.topics):
+                self.logs[topic].append((None, value))
+        self._loaded = len(self._tape.records)
+
+    def crash(self):
+        said = Progress.unpack(self.said.pack())
+        self._shard, self._rebuild = new_shard(self._tape, self.job, self.saved, said, self.number), None
+
+    def kept(self, topics):
+        return {topic: range(self.expired[topic], len(self.logs[topic])) for topic in topics}
+
+    def read(self, topic, offsets):
+        assert not offsets or offsets.start >= self.expired[topic]
+        return ((offset, *self.logs[topic][offset]) for offset in offsets)
+
+    def is_done(self, others):
+        said = self.said
+        has_read = all(said.positions.get(topic, 0) == end for topic, end in self._ends().items())
+        has_heard = all(
+            said.heard.get(str(n), 0) >= each.seen_at for n, each in others.items() if n != self.number
+        )
+        return has_read and has_heard and not said.rebuilds
+
+    def _ends(self):
+        return {topic: len(self.logs[topic]) for topic in self.job.all_topics}
 
     def _by_chance(self, chance, otherwise):
         return self._random.random() < chance if self._random else otherwise
 
-    def step(self, dates):
+    def step(self, others):
+        self.now += 1
         if self._by_chance(0.03, False):
-            self._shard = new_shard(self._tape, self._job, self._saved, self.said)
-        shard = self._shard
-        batches = {}
-        for topic in (*shard.wanted(), *self._job.notices):
-            log, start = self._logs[topic], shard.position(topic)
+            self.crash()
+        shard, batches = self._shard, {}
+        for topic in (*shard.wanted(), *self.job.notices):
+            log, start = self.logs[topic], shard.position(topic)
             size = self._random.choice((0, 1, 1 + len(log) // 5)) if self._random else len(log)
-            stop = min(start + size, len(log))
-            batches[topic] = Batch(start, stop, range(start, stop), log[start:stop])
-        shard.work(batches, {topic: len(log) for topic, log in self._logs.items()}, dates)
+            if (stop := min(start + size, len(log))) > start:
+                batches[topic] = Batch(
+                    start, stop, range(start, stop), [value for _, value in log[start:stop]]
+                )
+        shard.work(batches, self._ends(), others)
+        if self._rebuild and self._by_chance(0.4, True):
+            with suppress(CancelledError):
+                self._rebuild.run(self, NOW)
+            self._rebuild, self.rebuilds = None, self.rebuilds + 1
         if not shard.catching_up and self._by_chance(0.6, True):
-            yield from shard.drain()
-            self.said = shard.progress([0, 0])
-            if self._by_chance(0.3, False):
-                self._saved = from_records(dict(to_records(shard.save())))
+            for topic, key, value in shard.drain():
+                self.logs[topic].append((key.encode(), value))
+                yield topic, key, value
+            self.said = Progress.unpack(shard.progress([0, 0], committing=True).pack())
+            if shard.deriver.must_save or self._by_chance(0.3, False):
+                ends = {topic: len(log) for topic, log in self.logs.items()}
+                self.saved = from_records(dict(to_records(shard.save(ends))))
+            self._rebuild = self._rebuild or shard.start_rebuild(self.now)

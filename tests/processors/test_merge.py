@@ -1,19 +1,27 @@
 from typing import NamedTuple
 
-from nsebus.processors.merge import READ_AHEAD, Lane, Merge
+from nsebus.processors.merge import READ_AHEAD, InputPartition, Merge
+from nsebus.processors.topology import interleaved
 
 
 class Row(NamedTuple):
     raw_offset: int
     source: str = "a"
+    trade_date: int = 0
 
 
 def merge():
-    return Merge({"master": Lane(0, {}), "quote": Lane(0, {}), "status": Lane(0, {}, ordered=False)})
+    return Merge(
+        {
+            "master": InputPartition(0, {}),
+            "quote": InputPartition(0, {}),
+            "status": InputPartition(0, {}, ordered=False),
+        }
+    )
 
 
 def deliver(merged, topic, *rows, **ends):
-    start = merged.lanes[topic].position
+    start = merged.partitions[topic].position
     merged.add(
         topic,
         rows,
@@ -24,17 +32,18 @@ def deliver(merged, topic, *rows, **ends):
 
 
 def released(merged):
-    return [(topic, row.raw_offset) for topic, rows in merged.release() for row in rows]
+    runs = (run for blocks in merged.release() for run in interleaved(blocks))
+    return [(topic, row.raw_offset) for topic, rows in runs for row in rows]
 
 
 def test_a_row_waits_for_the_ends_looked_up_after_it():
     merged = merge()
     deliver(merged, "quote", Row(5), master=1, quote=1)
     assert released(merged) == []
-    assert merged.lanes["quote"].resume_at == 0
+    assert merged.partitions["quote"].resume_at == 0
     deliver(merged, "master", Row(5))
     assert released(merged) == [("master", 5), ("quote", 5)]
-    assert merged.lanes["quote"].resume_at == 1
+    assert merged.partitions["quote"].resume_at == 1
 
 
 def test_a_later_row_of_the_same_source_shows_that_nothing_earlier_comes():
@@ -55,7 +64,7 @@ def test_a_notice_from_a_shard_that_is_ahead_vouches_for_nothing():
 
 
 def test_rows_that_were_applied_before_a_restart_are_skipped():
-    merged = Merge({"quote": Lane(0, {"a": 2})})
+    merged = Merge({"quote": InputPartition(0, {"a": 2})})
     deliver(merged, "quote", Row(1), Row(7, "b"), Row(2), Row(3), quote=4)
     assert released(merged) == [("quote", 3), ("quote", 7)]
 

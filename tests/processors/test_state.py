@@ -1,4 +1,5 @@
 import json
+from collections import defaultdict
 from datetime import date, timedelta
 from pathlib import Path
 from random import Random
@@ -10,7 +11,7 @@ from nsebus.bus.derived.internal import CORPORATE, MARKETS
 from nsebus.bus.progress import Progress
 from nsebus.processors.shard import Batch
 from nsebus.processors.state import CHUNK_BYTES, MANIFEST, from_records, to_records
-from tests.processors.support import DAY, Tape, new_shard
+from tests.processors.support import DAY, Tape, comparable, new_shard
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "processors"
 FILING = {"symbol": "ACME", "as_on_date": date(2024, 9, 30)}
@@ -33,7 +34,10 @@ def feed(shard, job, tape):
         start = shard.position(topic)
         batches[topic] = Batch(start, len(log), range(start, len(log)), log[start:])
     shard.work(batches, {topic: len(log) for topic, log in logs.items()}, {})
-    return sorted(shard.drain(), key=lambda output: output[:2])
+    last = defaultdict(dict)
+    for topic, key, value in shard.drain():
+        last[topic][key] = value
+    return comparable(tape.schemas, last)
 
 
 @pytest.mark.parametrize("job", [MARKETS, CORPORATE], ids=lambda job: job.name)
@@ -48,7 +52,7 @@ def test_state_in_format_1_carries_on_as_if_never_saved(job):
     tape.contract("fo.eod", close_price=6, trade_date=DAY - timedelta(3))
     tape.add("corporate.v2.summary", category="7", shares=400, **FILING).add("corporate.segment", result_id=1)
     assert not restored.catching_up
-    assert feed(restored, job, tape) == feed(unbroken, job, tape) != []
+    assert feed(restored, job, tape) == feed(unbroken, job, tape) != {}
 
 
 def test_large_state_goes_in_chunks_and_comes_back():
@@ -83,7 +87,7 @@ def test_input_that_is_read_again_publishes_nothing():
     second = new_shard(tape, MARKETS, said=first.progress([0, 0]))
     shorter = Tape()
     shorter.records = tape.records[:5]
-    assert feed(second, MARKETS, shorter) == []
+    assert feed(second, MARKETS, shorter) == {}
     assert second.catching_up
 
 

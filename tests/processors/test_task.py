@@ -10,7 +10,8 @@ from nsebus.bus.derived.internal import MARKETS
 from nsebus.bus.progress import Progress, ShardId, read_progress
 from nsebus.bus.provision import ensure_raw_topic, provision
 from nsebus.bus.reading import topic_ids
-from nsebus.processors.producer import ShardProducer, derived_writers
+from nsebus.processors.producer import ShardProducer
+from nsebus.processors.rebuilding.runner import RebuildRunner
 from nsebus.processors.resuming import Finding, examine
 from nsebus.processors.shard import Batch
 from nsebus.processors.task import ShardTask, TaskContext
@@ -24,7 +25,7 @@ QUOTES = [
 
 
 def own(bus, monotonic=lambda: 0, **options):
-    context = TaskContext(bus, derived_writers(bus), monotonic, **options)
+    context = TaskContext(bus, RebuildRunner(), monotonic, **options)
     return ShardTask(context, SHARD, topic_ids(bus, MARKETS.all_topics))
 
 
@@ -61,14 +62,13 @@ def test_a_change_is_published_after_a_second_and_no_sooner(bus):
 
 
 def test_a_former_owner_is_fenced_and_its_open_work_is_passed_over(bus):
-    writers = derived_writers(bus)
     put(bus, QUOTES)
     former = own(bus)
     deliver(former, 1)
     former.publish()
     former.wait()
     deliver(former, 2)
-    died = ShardProducer(bus, SHARD, writers)
+    died = ShardProducer(bus, SHARD)
     died.begin()
     died._producer.send_and_locate(
         [(bus.topic(MARKETS.progress.name), b"never committed", "progress", 0)] * 50

@@ -90,3 +90,9 @@ REPAIRS = Topic(
     ),
     shared_schema="repair",
 )
+HEARTBEATS = Topic(
+    "heartbeat",
+    "source",
+    record("heartbeat", "A live feed's heartbeat", (SOURCE, TRADE_DATE, TS_RECV, RAW_OFFSET)),
+    days=lambda retention: retention.decoded_days,
+)

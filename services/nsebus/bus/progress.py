@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from pydantic import TypeAdapter
@@ -10,7 +11,7 @@ from pydantic import TypeAdapter
 from nsebus.base.errors import DataError, Reason, SetupError
 from nsebus.base.waiting import wait_for
 from nsebus.bus.cluster import Bus
-from nsebus.bus.derived.internal import JOBS, MARKETS, Job
+from nsebus.bus.derived.internal import JOBS, Job
 from nsebus.bus.groups import PROCESSORS, members
 from nsebus.bus.reading import Partition, kept_ranges
 from nsebus.bus.saved_state import last_values
@@ -18,6 +19,9 @@ from nsebus.bus.saved_state import last_values
 VERSION = 2
 KEY = "progress"
 _POLL_SECONDS = 0.1
+
+DateSeen = tuple[str, int, int, int, bool, int, int, int, int, dict[str, int]]
+"""A source, a trade date, and the fields of `processors.clock.Seen`."""
 
 
 @dataclass
@@ -33,10 +37,22 @@ class Progress:
     state: list[int] = field(default_factory=lambda: [0, 0])
     """The first offset of the shard's saved state, and the one after its last."""
     topic_ids: dict[str, str] = field(default_factory=dict)
-    """Kafka's id of each input as the saved state knows it. Version 1 had none."""
+    """Kafka's id of each input as the saved state knows it. Version 1 had none of the fields from here on."""
+    commits: int = 0
+    """The number of this commit, which is the `version` of the records in it."""
+    seen: list[DateSeen] = field(default_factory=list)
+    """What the shard has seen of the sources' recent dates, for the other shards' clocks."""
+    seen_at: int = 0
+    """The commit at which that last changed."""
+    heard: dict[str, int] = field(default_factory=dict)
+    """By shard, the `seen_at` that this one has acted on."""
+    rebuilds: list[tuple[str, int, int]] = field(default_factory=list)
+    """Those that it owes: each a source, a trade date, and the commit at which it was asked for."""
+    unmended: list[tuple[str, int]] = field(default_factory=list)
+    """The sources and trade dates whose rebuild was refused, because input had expired."""
 
     def pack(self) -> bytes:
-        return json.dumps({"version": VERSION, **asdict(self)}, separators=(",", ":")).encode()
+        return json.dumps({"version": VERSION, **vars(self)}, separators=(",", ":")).encode()
 
     @classmethod
     def unpack(cls, value: bytes) -> "Progress":
@@ -81,18 +97,41 @@ def wait_for_processors(bus: Bus, check: Callable[[], None]) -> None:
     shards = all_shards(bus)
     inputs = _inputs(bus, shards)
     said_on = [shard.partition(bus, shard.job.progress.name) for shard in shards]
-    last_seen = None
+    last_seen, progress = None, dict[ShardId, Progress]()
 
-    def are_done() -> bool:
-        nonlocal last_seen
-        if (seen := kept_ranges(bus, said_on)) == last_seen:
-            return False
-        last_seen, progress = seen, read_progress(bus, shards)
-        # Contracts expire in every shard, once any has seen the new trade date.
-        dates = [each.dates for shard, each in progress.items() if shard.job is MARKETS]
-        return not any(_behind(bus, progress, inputs)) and all(each == dates[0] for each in dates)
+    def wait_until(holds: Callable[[], bool]) -> None:
+        def look() -> bool:
+            nonlocal last_seen
+            if (seen := kept_ranges(bus, said_on)) != last_seen:
+                last_seen = seen
+                progress.update(read_progress(bus, shards))
+            return holds()
 
-    wait_for(are_done, every=_POLL_SECONDS, check=check)
+        if not (progress and holds()):
+            wait_for(look, every=_POLL_SECONDS, check=check)
+
+    wait_until(lambda: not any(_behind(bus, progress, inputs)))
+    # Each stage aims at a mark that is fixed when it starts, so that live input cannot keep it waiting.
+    for _ in range(2):  # what a rebuild reads may be news to the other shards, and start theirs
+        wait_until(partial(_have_heard, progress, dict(progress)))
+        if not any(each.rebuilds for each in progress.values()):
+            break
+        wait_until(partial(_have_rebuilt, progress, dict(progress)))
+
+
+def _have_heard(progress: Mapping[ShardId, Progress], marks: Mapping[ShardId, Progress]) -> bool:
+    return all(
+        said.heard.get(str(other.number), 0) >= mark.seen_at
+        for shard, said in progress.items()
+        for other, mark in marks.items()
+        if other != shard and other.job is shard.job
+    )
+
+
+def _have_rebuilt(progress: Mapping[ShardId, Progress], marks: Mapping[ShardId, Progress]) -> bool:
+    return all(
+        asked > marks[shard].commits for shard, said in progress.items() for *_, asked in said.rebuilds
+    )
 
 
 def unprocessed(bus: Bus) -> dict[Partition, range]:

@@ -9,26 +9,27 @@ from bisect import bisect_right
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby, repeat
-from operator import attrgetter, itemgetter
+from itertools import groupby
+from operator import attrgetter
+from typing import Any
 
-from nsebus.processors.logic import Row
+from nsebus.processors.inputs import Block
 
 READ_AHEAD = 2000
 """A topic with this many rows waiting is not read, unless others wait for it."""
 
 _RAW_OFFSET = attrgetter("raw_offset")
-_FIRST, _SECOND, _THIRD = itemgetter(0), itemgetter(1), itemgetter(2)
+_EVERYTHING = 2**63
 
 
 @dataclass
-class _Queue:
-    rows: list[Row] = field(default_factory=list)
+class _Waiting:
+    rows: list[Any] = field(default_factory=list)
     offsets: list[int] = field(default_factory=list)
 
 
 @dataclass
-class Lane:
+class InputPartition:
     """One topic's partition. Its dictionaries are by source."""
 
     position: int
@@ -37,7 +38,7 @@ class Lane:
     """The offset of the last row released. A restart may deliver those again."""
     ordered: bool = True
     """False for a topic that another decoder shard writes: its rows wait their turn, and hold up none."""
-    queues: defaultdict[str, _Queue] = field(default_factory=lambda: defaultdict(_Queue))
+    waiting: defaultdict[str, _Waiting] = field(default_factory=lambda: defaultdict(_Waiting))
     complete: dict[str, int] = field(default_factory=dict)
     """The raw offset up to which it has delivered everything."""
     ends: deque[tuple[int, dict[str, int]]] = field(default_factory=deque)
@@ -46,7 +47,7 @@ class Lane:
     @property
     def resume_at(self) -> int:
         """Everything before this offset has been released."""
-        return min((queue.offsets[0] for queue in self.queues.values() if queue.rows), default=self.position)
+        return min((own.offsets[0] for own in self.waiting.values() if own.rows), default=self.position)
 
     def promise(self, end: int, source: str, raw_offset: int) -> None:
         if not self.ends or self.ends[-1][0] != end:
@@ -60,68 +61,70 @@ class Lane:
 
 
 class Merge:
-    def __init__(self, lanes: dict[str, Lane]) -> None:
-        """Rows of one raw record are released in the order of `lanes`."""
-        self.lanes = lanes
-        self._ordered = {topic: lane for topic, lane in lanes.items() if lane.ordered}
+    """The partitions of one product's topics. With no ordered one among them, rows pass at once."""
+
+    def __init__(self, partitions: dict[str, InputPartition]) -> None:
+        """Rows of one raw record are released in the order of `partitions`."""
+        self.partitions = partitions
+        self._ordered = {topic: partition for topic, partition in partitions.items() if partition.ordered}
 
     def add(
-        self, topic: str, rows: Sequence[Row], offsets: Sequence[int], position: int, ends: Mapping[str, int]
+        self, topic: str, rows: Sequence[Any], offsets: Sequence[int], position: int, ends: Mapping[str, int]
     ) -> None:
         """`ends` must include open transactions, and have been looked up after the rows were fetched."""
-        lane, start = self.lanes[topic], 0
+        partition, start = self.partitions[topic], 0
         for source, grouped in groupby(rows, attrgetter("source")):
             run = list(grouped)
             stop = start + len(run)
-            fresh = bisect_right(offsets, lane.applied.get(source, -1), start, stop)
-            lane.queues[source].rows += rows[fresh:stop]
-            lane.queues[source].offsets += offsets[fresh:stop]
+            fresh = bisect_right(offsets, partition.applied.get(source, -1), start, stop)
+            partition.waiting[source].rows += rows[fresh:stop]
+            partition.waiting[source].offsets += offsets[fresh:stop]
             newest = max(map(_RAW_OFFSET, run))
-            lane.prove({source: newest - 1})
+            partition.prove({source: newest - 1})
             for name, other in self._ordered.items():
-                other.promise(ends[name], source if lane.ordered else _notices_of(source), newest)
+                other.promise(ends[name], source if partition.ordered else _notices_of(source), newest)
             start = stop
-        lane.position = position
+        partition.position = position
 
-    def release(self) -> Iterator[tuple[str, list[Row]]]:
-        """Runs of rows, each of one topic and one source."""
-        for lane in self._ordered.values():
-            while lane.ends and lane.ends[0][0] <= lane.position:
-                lane.prove(lane.ends.popleft()[1])
+    def release(self) -> Iterator[list[Block]]:
+        """For each source, the rows that no earlier one can now follow."""
+        for partition in self._ordered.values():
+            while partition.ends and partition.ends[0][0] <= partition.position:
+                partition.prove(partition.ends.popleft()[1])
         for source in self._earliest_waiting():
             complete = self._complete(source)
             heard = max(complete, self._complete(_notices_of(source)))
-            ready: list[tuple[int, str, Row]] = []
-            for topic, lane in self.lanes.items():
-                queue = lane.queues[source]
-                if count := bisect_right(queue.rows, complete if lane.ordered else heard, key=_RAW_OFFSET):
-                    rows = queue.rows[:count]
-                    ready += zip(map(_RAW_OFFSET, rows), repeat(topic), rows)
-                    lane.applied[source] = queue.offsets[count - 1]
-                    del queue.rows[:count], queue.offsets[:count]
-            ready.sort(key=_FIRST)
-            for topic, run in groupby(ready, _SECOND):
-                yield topic, list(map(_THIRD, run))
+            ready = []
+            for topic, partition in self.partitions.items():
+                own = partition.waiting[source]
+                if count := bisect_right(own.rows, complete if partition.ordered else heard, key=_RAW_OFFSET):
+                    ready.append(Block(topic, own.rows[:count], own.offsets[:count]))
+                    partition.applied[source] = own.offsets[count - 1]
+                    del own.rows[:count], own.offsets[:count]
+            if ready:
+                yield ready
 
     def wanted(self) -> dict[str, int]:
         """The topics to fetch next, and from where."""
         waiting = self._earliest_waiting()
         return {
-            topic: lane.position
-            for topic, lane in self._ordered.items()
-            if sum(len(queue.rows) for queue in lane.queues.values()) < READ_AHEAD
-            or any(lane.complete.get(source, -1) < raw_offset for source, raw_offset in waiting.items())
+            topic: partition.position
+            for topic, partition in self._ordered.items()
+            if sum(len(own.rows) for own in partition.waiting.values()) < READ_AHEAD
+            or any(partition.complete.get(source, -1) < raw_offset for source, raw_offset in waiting.items())
         }
 
     def _complete(self, stream: str) -> int:
-        return min(lane.complete.get(stream, -1) for lane in self._ordered.values())
+        return min(
+            (partition.complete.get(stream, -1) for partition in self._ordered.values()), default=_EVERYTHING
+        )
 
     def _earliest_waiting(self) -> dict[str, int]:
         earliest: dict[str, int] = {}
-        for lane in self.lanes.values():
-            for source, queue in lane.queues.items():
-                if queue.rows:
-                    raw_offset = queue.rows[0].raw_offset
+        for partition in self.partitions.values():
+            for source, own in partition.waiting.items():
+                if own.rows:
+                    raw_offset = own.rows[0].raw_offset
                     earliest[source] = min(raw_offset, earliest.get(source, raw_offset))
         return earliest
 

@@ -28,8 +28,8 @@ class NoticeConsumer:
 
     def __init__(self, bus: Bus, starts: Mapping[str, int]) -> None:
         """`starts` has the earliest offset that any of this processor's shards needs, by topic."""
-        self.dates: dict[str, int] = {}
-        """Each source's newest trade date in any shard."""
+        self.progress: dict[int, Progress] = {}
+        """The last of each markets shard."""
         self._bus = bus
         self._unread = {bus.topic(topic): _Unread() for topic in starts}
         progress = bus.topic(MARKETS.progress.name)
@@ -53,7 +53,7 @@ class NoticeConsumer:
                 pass_over_message(message, "it is no record of progress")
             else:
                 try:
-                    self._hear(Progress.unpack(message.value() or b""))
+                    self.progress[message.partition() or 0] = Progress.unpack(message.value() or b"")
                 except DataError as stray:
                     pass_over_message(message, stray)
 
@@ -72,7 +72,3 @@ class NoticeConsumer:
 
     def close(self) -> None:
         self._consumer.close()
-
-    def _hear(self, progress: Progress) -> None:
-        for source, date in progress.dates.items():
-            self.dates[source] = max(date, self.dates.get(source, date))

@@ -8,12 +8,10 @@ import structlog
 from nsebus.base import metrics
 from nsebus.bus import progress, transactions
 from nsebus.bus.cluster import Bus
-from nsebus.bus.derived import derived_topics
 from nsebus.bus.groups import PROCESSORS
 from nsebus.bus.progress import Progress, ShardId
-from nsebus.codec.rows import RowWriter
-from nsebus.processors.logic import Output, Parts
-from nsebus.processors.state import to_records
+from nsebus.processors.outputs import Encoded
+from nsebus.processors.state import Parts, to_records
 
 log = structlog.get_logger(__name__)
 
@@ -25,23 +23,13 @@ _OPTIONS = {
     "message.max.bytes": 1_000_000,
 }
 
-Writers = dict[str, tuple[str, RowWriter]]
-"""For each derived topic, its full name and its writer."""
-
-
-def derived_writers(bus: Bus) -> Writers:
-    ids = {
-        topic.name: bus.schemas.id_of(topic.name) for topic in derived_topics(bus.settings) if topic.schema
-    }
-    return {name: (bus.topic(name), RowWriter(bus.schemas.by_id(id_), id_)) for name, id_ in ids.items()}
-
 
 class ShardProducer:
     """A shard's transactions. After any failure, drop it and the shard with it."""
 
-    def __init__(self, bus: Bus, shard: ShardId, writers: Writers) -> None:
+    def __init__(self, bus: Bus, shard: ShardId) -> None:
         """Fences the shard's former owner, so make it before reading the shard's state."""
-        self._bus, self._shard, self._writers = bus, shard, writers
+        self._bus, self._shard = bus, shard
         name = f"{PROCESSORS}.{shard}"
         self._producer = transactions.TransactionalProducer(bus, name, _TIMEOUT_SECONDS, _OPTIONS)
         self._producer.open()
@@ -52,7 +40,7 @@ class ShardProducer:
         self._producer.begin()
         self._counts.clear()
 
-    def send(self, outputs: Iterable[Output]) -> int:
+    def send(self, outputs: Iterable[Encoded]) -> int:
         """Gives how many there were."""
         sent: list[str] = []
         self._producer.send(self._encoded(outputs, sent))
@@ -78,15 +66,11 @@ class ShardProducer:
             for topic, count in self._counts.items():
                 metrics.DERIVED.labels(topic).inc(count)
 
-    def _encoded(self, outputs: Iterable[Output], sent: list[str]) -> Iterator[transactions.Output]:
-        partition = self._shard.number
-        for topic, key, row in outputs:
-            if topic not in self._writers:  # an interval that has left the settings since its day began
-                continue
-            name, writer = self._writers[topic]
-            value = None if row is None else writer.write(row)
+    def _encoded(self, outputs: Iterable[Encoded], sent: list[str]) -> Iterator[transactions.Output]:
+        partition, prefix = self._shard.number, self._bus.topic("")
+        for topic, key, value in outputs:
             if value and len(value) > _LARGEST_BYTES:  # trying again would stop the shard for good
                 log.error("too large for Kafka, and left out", topic=topic, key=key, bytes=len(value))
                 continue
             sent.append(topic)
-            yield name, value, key, partition
+            yield prefix + topic, value, key, partition

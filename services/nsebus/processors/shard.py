@@ -1,18 +1,22 @@
 """One partition's work, with no I/O: records in, derived records and saved state out."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from nsebus.base.errors import DataError, Reason
-from nsebus.bus.catalogue import DECODERS_TOPICS
-from nsebus.bus.derived.internal import Job
+from nsebus.base.errors import DataError
+from nsebus.bus.notices import RETRACTIONS
 from nsebus.bus.progress import Progress
-from nsebus.codec.avro import FRAME_SIZE, schema_id_of
-from nsebus.codec.schema import Schema
-from nsebus.processors.logic import Logic, Output, Parts, Row
-from nsebus.processors.merge import Lane, Merge
-from nsebus.processors.state import pack, unpack
+from nsebus.codec.avro import FRAME_SIZE
+from nsebus.derived.packing import pack, unpack
+from nsebus.processors.deriver import INDEX, Deriver
+from nsebus.processors.merge import InputPartition, Merge
+from nsebus.processors.migration import from_format_1
+from nsebus.processors.outputs import Encoded
+from nsebus.processors.rebuilding.rebuild import Rebuild
+from nsebus.processors.state import Parts
+from nsebus.processors.topology import Topology
 
 _INPUTS = "inputs"
 _PIECE_ROWS = 256
@@ -33,115 +37,180 @@ class Batch(NamedTuple):
             part = slice(number * size, (number + 1) * size)
             yield Batch(start, stop, self.offsets[part], self.values[part])
 
+    def before(self, offset: int) -> "Batch":
+        count = bisect_left(self.offsets, offset)
+        stop = min(max(offset, self.start), self.stop)
+        return Batch(self.start, stop, self.offsets[:count], self.values[:count])
+
 
 class Shard:
-    """State is saved only now and then, so a new owner reads some input again. That publishes nothing:
-    an older copy of a record would otherwise follow a newer one."""
+    """One partition of a job's topics, with its place in each.
 
-    def __init__(
-        self, job: Job, logic: Logic, schema_by_id: Callable[[int], Schema], saved: Parts, published: Progress
-    ) -> None:
-        self._logic, self._schema_by_id = logic, schema_by_id
+    State is saved only now and then, so a new owner reads some input again. That publishes nothing: an
+    older copy of a record would otherwise follow a newer one.
+    """
+
+    def __init__(self, topology: Topology, saved: Parts, published: Progress, now: int) -> None:
+        """`now` is the wall clock."""
+        job, self._topology, self._published = topology.job, topology, published
         inputs = unpack(saved[_INPUTS]) if saved else {}
-        logic.restore({name: part for name, part in saved.items() if name != _INPUTS})
-        self._lanes = {topic: Lane(*inputs.get(topic, (0, {}))) for topic in job.all_topics}
-        for topic in job.notices:
-            self._lanes[topic].ordered = False
-        self._merges = {
-            product: Merge({topic: lane for topic, lane in self._lanes.items() if _product(topic) == product})
-            for product in job.inputs
+        if saved and INDEX not in saved:
+            saved = from_format_1(topology, saved, {topic: each[1] for topic, each in inputs.items()}, now)
+        self.deriver = Deriver(topology, saved)
+        self._partitions = {
+            topic: InputPartition(*inputs.get(topic, (0, {})), ordered=topic not in job.notices)
+            for topic in job.all_topics
         }
-        self._readers: dict[tuple[str, bytes], Callable[[bytes], Row]] = {}
-        self._published = published
+        self._merges = {
+            product: Merge(
+                {topic: each for topic, each in self._partitions.items() if self._product(topic) == product}
+            )
+            for product in (None, *job.inputs)
+        }
+        # Counting on from the time keeps versions rising, even if the record of progress was lost.
+        self._commits = published.commits or now // 1000
+        self._outdated = {} if published.commits else dict(published.dates)
+        """The days that an older release was in the middle of."""
+        self._seen, self._seen_at = published.seen, published.seen_at
+        self._heard: dict[int, Progress] = {}
+        self._to_hear: tuple[Mapping[int, Progress], Mapping[str, int]] | None = None
         self.unsaved_rows = 0
         self.new_inputs = set(job.all_topics) - inputs.keys() if saved else set()
         """Topics that have become inputs since the state was saved."""
         self.on_stray: Callable[[str, int, DataError], None] = lambda _topic, _offset, _why: None
 
-    def seek(self, topic: str, offset: int, *, is_new_topic: bool) -> None:
-        """Call before any work."""
-        self._lanes[topic].position = offset
+    def seek(self, topic: str, offset: int, *, is_new_topic: bool, is_loss: bool = False) -> None:
+        """Call before any work. `is_loss` says that it passes over records whose effect the state lacks."""
+        self._partitions[topic].position = offset
         if is_new_topic:
-            self._lanes[topic].applied.clear()
+            self._partitions[topic].applied.clear()
             self._published.applied.pop(topic, None)
+        if is_new_topic or is_loss:
+            self.deriver.lose(topic, everything=is_new_topic)
 
     def position(self, topic: str) -> int:
-        return self._lanes[topic].position
+        return self._partitions[topic].position
 
     def wanted(self) -> dict[str, int]:
         return {topic: at for merge in self._merges.values() for topic, at in merge.wanted().items()}
 
-    def work(self, batches: Mapping[str, Batch], ends: Mapping[str, int], dates: Mapping[str, int]) -> None:
-        """`ends` were looked up after the fetch. `dates` are the newest that any shard has seen."""
+    def work(
+        self, batches: Mapping[str, Batch], ends: Mapping[str, int], others: Mapping[int, Progress]
+    ) -> None:
+        """`ends` were looked up after the fetch. `others` has the last progress of the job's shards."""
+        self.deriver.commit = 0 if self.catching_up else self._commits + 1
         # The largest goes last, so that its rows need not wait, and are used while they are in the cache.
-        for topic, batch in sorted(batches.items(), key=lambda item: len(item[1].values)):
-            if batch.start != self.position(topic):  # fetched before this shard was loaded, or twice
-                continue
-            merge = self._merges[_product(topic)]
-            for piece in batch.pieces(_PIECE_ROWS):
-                merge.add(topic, *self._read(topic, piece), piece.stop, ends)
-                for released, rows in merge.release():
-                    self._logic.apply(released, rows)
-                    self.unsaved_rows += len(rows)
+        for topic in sorted(
+            batches, key=lambda topic: (topic != RETRACTIONS.name, len(batches[topic].values))
+        ):
+            self._take(topic, batches[topic], ends)
         if not self.catching_up:
-            self._logic.learn_dates(self._published.dates)
-            self._logic.learn_dates(dates)
+            self._hear(others, ends)
+            while self._outdated:
+                self.deriver.ask_for_rebuild(self._outdated.popitem())
         elif not self._has_news():
-            for _already_published in self._logic.drain():
+            for _already_published in self.deriver.drain():
                 pass
+
+    def _take(self, topic: str, batch: Batch, ends: Mapping[str, int]) -> None:
+        if batch.start != self.position(topic):  # fetched before this shard was loaded, or twice
+            return
+        if topic == RETRACTIONS.name and self.catching_up:
+            # A new one would drop rows that were published, and nothing would know to withdraw them.
+            batch = batch.before(self._published.positions.get(topic, 0))
+        merge = self._merges[self._product(topic)]
+        for piece in batch.pieces(_PIECE_ROWS):
+            merge.add(topic, *self._read(topic, piece), piece.stop, ends)
+            for blocks in merge.release():
+                self.deriver.apply(blocks)
+                self.unsaved_rows += sum(len(block.rows) for block in blocks)
+
+    def _hear(self, others: Mapping[int, Progress], ends: Mapping[str, int]) -> None:
+        """Only once it has read what there was when it first learnt of them, or bars would close too soon."""
+        if self._to_hear is None:
+            self._to_hear = dict(others), ends
+        said, ends_then = self._to_hear
+        if all(
+            self._partitions[topic].resume_at >= ends_then.get(topic, 0)
+            for topic in self._topology.job.topics
+        ):
+            for number, progress in said.items():
+                before = self._heard.get(number, Progress())
+                if number != self._topology.number and progress.seen_at > before.seen_at:
+                    self.deriver.hear(each for each in progress.seen if each not in before.seen)
+                    self._heard[number] = progress
+            self._to_hear = None
 
     @property
     def catching_up(self) -> bool:
         """The second test lets it pass a notice that expired between its publishing and a restart."""
         return any(
-            offset > self._lanes[topic].applied.get(source, -1) and offset >= self._lanes[topic].resume_at
+            offset > partition.applied.get(source, -1) and offset >= partition.resume_at
             for topic, by_source in self._published.applied.items()
+            if (partition := self._partitions.get(topic))
             for source, offset in by_source.items()
         )
 
     def _has_news(self) -> bool:
         return any(
             offset > self._published.applied.get(topic, {}).get(source, -1)
-            for topic, lane in self._lanes.items()
-            for source, offset in lane.applied.items()
+            for topic, partition in self._partitions.items()
+            for source, offset in partition.applied.items()
         )
 
-    def drain(self) -> Iterator[Output]:
-        return self._logic.drain()
+    def drain(self) -> Iterator[Encoded]:
+        """Every record that has changed. Its version is the number of the commit that is to hold it."""
+        version = self.deriver.commit = self._commits + 1
+        outputs = self._topology.outputs
+        for table, key, record in self.deriver.drain():
+            if table in outputs:  # else an interval that has left the settings since its day began
+                yield table, key, None if record is None else outputs[table].write(record, version)
 
-    def progress(self, state: list[int]) -> Progress:
-        positions = {topic: lane.resume_at for topic, lane in self._lanes.items() if lane.position}
-        return Progress(positions, self._applied(), self._logic.dates(), state)
+    def progress(self, state: list[int], *, committing: bool = False) -> Progress:
+        """Call it when drained. `committing` says that it is about to be published."""
+        self._commits += committing
+        seen, deriver = self.deriver.seen(), self.deriver
+        if committing and seen != self._seen:
+            self._seen, self._seen_at = seen, self._commits
+        return Progress(
+            positions={topic: each.resume_at for topic, each in self._partitions.items() if each.position},
+            applied=self._applied(),
+            dates=deriver.dates(),
+            state=state,
+            commits=self._commits,
+            seen=seen,
+            seen_at=self._seen_at,
+            heard={str(number): each.seen_at for number, each in self._heard.items()},
+            rebuilds=deriver.rebuilds(),
+            unmended=deriver.unmended(),
+        )
 
-    def save(self) -> Parts:
-        self.unsaved_rows = 0
-        inputs = {topic: (lane.resume_at, lane.applied) for topic, lane in self._lanes.items()}
-        return {_INPUTS: pack(inputs), **self._logic.save()}
+    def start_rebuild(self, monotonic: float) -> Rebuild | None:
+        """One that is due. Call it only when all that was applied is committed."""
+        return self.deriver.start_rebuild(monotonic, self._applied())
+
+    def save(self, output_ends: Mapping[str, int]) -> Parts:
+        """`output_ends` has each table's end."""
+        self.unsaved_rows, self.deriver.output_ends = 0, dict(output_ends)
+        inputs = {topic: (each.resume_at, each.applied) for topic, each in self._partitions.items()}
+        return {_INPUTS: pack(inputs), **self.deriver.save()}
 
     def _applied(self) -> dict[str, dict[str, int]]:
-        return {topic: dict(lane.applied) for topic, lane in self._lanes.items() if lane.applied}
+        return {topic: dict(each.applied) for topic, each in self._partitions.items() if each.applied}
 
-    def _read(self, topic: str, batch: Batch) -> tuple[list[Row], list[int]]:
+    def _read(self, topic: str, batch: Batch) -> tuple[list[Any], list[int]]:
         rows, offsets, frame = [], [], None
         for offset, value in zip(batch.offsets, batch.values, strict=True):
             try:
                 if frame is None or not value.startswith(frame):
-                    read, frame = self._reader(topic, value), value[:FRAME_SIZE]
+                    read, frame = self._topology.inputs[topic].reader(value[:FRAME_SIZE]), value[:FRAME_SIZE]
                 rows.append(read(value))
                 offsets.append(offset)
             except DataError as error:
                 self.on_stray(topic, offset, error)
         return rows, offsets
 
-    def _reader(self, topic: str, value: bytes) -> Callable[[bytes], Row]:
-        key = topic, value[:FRAME_SIZE]
-        if key not in self._readers:
-            schema = self._schema_by_id(schema_id_of(value))
-            if not DECODERS_TOPICS[topic].accepts(schema):
-                raise DataError(Reason.BAD_FRAME, "it has the schema of another topic")
-            self._readers[key] = self._logic.reader(topic, schema)
-        return self._readers[key]
-
-
-def _product(topic: str) -> str:
-    return topic.partition(".")[0]
+    def _product(self, topic: str) -> str | None:
+        """None for a notice that any product may have."""
+        product = topic.partition(".")[0]
+        return product if product in self._topology.job.inputs else None

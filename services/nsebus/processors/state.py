@@ -3,22 +3,15 @@
 import json
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from nsebus.base.errors import DataError, Reason, SetupError
-from nsebus.processors.logic import Parts
 
-VERSION = 1
+Parts = dict[str, bytes]
+"""Saved state, in named pieces."""
+
+VERSION = 2
 CHUNK_BYTES = 512 << 10
 MANIFEST = "manifest"
-
-
-def pack(data: Any) -> bytes:
-    return zlib.compress(json.dumps(data, separators=(",", ":"), check_circular=False).encode(), 1)
-
-
-def unpack(part: bytes) -> Any:
-    return json.loads(zlib.decompress(part))
 
 
 def to_records(parts: Parts) -> Iterator[tuple[str, bytes]]:

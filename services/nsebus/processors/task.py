@@ -1,29 +1,31 @@
 """A shard while this processor owns it: loads it, and decides when to publish and when to save."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import chain, islice
 from typing import NamedTuple
 
 import structlog
+from confluent_kafka import KafkaException
 
-from nsebus.base.errors import DataError, Reason, SetupError
+from nsebus.base.clock import now
+from nsebus.base.errors import DataError, NsebusError, Reason, SetupError
 from nsebus.bus.checkpoints import is_from_newer_release
 from nsebus.bus.cluster import Bus
-from nsebus.bus.derived.internal import MARKETS
-from nsebus.bus.progress import ShardId, read_progress
+from nsebus.bus.progress import Progress, ShardId, read_progress
 from nsebus.bus.reading import kept_ranges, read_ranges
 from nsebus.bus.schema_ids import UnknownSchemaError
 from nsebus.bus.strays import pass_over
 from nsebus.codec.schema import Schema
-from nsebus.processors.corporate.logic import Corporate
-from nsebus.processors.logic import Logic, Parts
-from nsebus.processors.markets.logic import Markets
-from nsebus.processors.producer import ShardProducer, Writers
+from nsebus.processors.producer import ShardProducer
+from nsebus.processors.rebuilding.rebuild import CancelledError
+from nsebus.processors.rebuilding.runner import KafkaLog, RebuildRunner
 from nsebus.processors.resuming import Finding, examine
 from nsebus.processors.shard import Shard
-from nsebus.processors.state import from_records
+from nsebus.processors.state import Parts, from_records
+from nsebus.processors.topology import Topology
 
 log = structlog.get_logger(__name__)
 
@@ -34,6 +36,7 @@ SAVE_IDLE_SECONDS = 10
 SAVE_ROWS = 1_000_000
 """Over all the shards. It bounds what a restart must read again."""
 _PROGRESS_SECONDS = 0.2
+_LOOK_SECONDS = 0.05
 _LOSSES = {
     Finding.UNPROCESSED: "is yet to be processed",
     Finding.UNSAVED: "was processed after the state was last saved",
@@ -44,7 +47,7 @@ class TaskContext(NamedTuple):
     """What the tasks of one processor share."""
 
     bus: Bus
-    writers: Writers
+    rebuilds: RebuildRunner
     monotonic: Callable[[], float]
     skip_expired: bool = False
 
@@ -54,12 +57,14 @@ class ShardTask:
 
     def __init__(self, context: TaskContext, id_: ShardId, topic_ids: Mapping[str, str]) -> None:
         bus, self._monotonic = context.bus, context.monotonic
-        self._producer = ShardProducer(bus, id_, context.writers)
+        self._producer = ShardProducer(bus, id_)
         self._said = read_progress(bus, [id_])[id_]
         self._topic_ids = {topic: topic_ids.get(topic, "") for topic in id_.job.all_topics}
-        logic: Logic = Markets(bus.settings) if id_.job is MARKETS else Corporate(bus.settings)
+        self._topology = Topology(id_.job, id_.number, bus.settings, _KnownSchemas(bus))
+        self._log, self._rebuilds = KafkaLog(bus, id_), context.rebuilds
+        self._rebuilding: Future[None] | None = None
         saved = _load(bus, id_, range(*self._said.state))
-        self.shard = Shard(id_.job, logic, partial(_schema_of, bus), saved, self._said)
+        self.shard = Shard(self._topology, saved, self._said, now())
         self.shard.on_stray = lambda topic, offset, why: pass_over(*id_.partition(bus, topic), offset, why)
         self._saved_positions: dict[str, int] | None = self.shard.progress([]).positions
         self._save_rows = SAVE_ROWS // bus.settings.partitions
@@ -74,17 +79,46 @@ class ShardTask:
     def publish(self) -> bool:
         if self.shard.catching_up:
             return False
-        outputs, reached = self.shard.drain(), self.shard.progress(self._said.state)
-        reached = replace(reached, topic_ids=self._topic_ids | self._said.topic_ids)
+        outputs = self.shard.drain()
         first = list(islice(outputs, 1))
-        if first or reached != self._said:
+        self._publish_at = self._monotonic() + _LOOK_SECONDS
+        if first or self.shard.deriver.must_save or self._progress() != self._said:
             self._producer.begin()
             sent = self._producer.send(chain(first, outputs))
             self._moved_at = self._monotonic()
             self._publish_at = self._moved_at + (PUBLISH_SECONDS if sent else _PROGRESS_SECONDS)
-            self._producer.commit(reached)
-            self._said = reached
+            self._commit(with_state=self.shard.deriver.must_save)
         return True
+
+    def _progress(self, *, committing: bool = False) -> Progress:
+        reached = self.shard.progress(self._said.state, committing=committing)
+        return replace(reached, topic_ids=self._topic_ids | self._said.topic_ids)
+
+    def _commit(self, *, with_state: bool) -> None:
+        self._said = self._progress(committing=True)
+        if with_state:
+            ends = {table: kept.stop for table, kept in self._log.kept(self._topology.outputs).items()}
+            self._said.state, self._said.topic_ids = (
+                self._producer.save(self.shard.save(ends)),
+                self._topic_ids,
+            )
+            self._saved_positions, self._save_at = self._said.positions, self._monotonic() + SAVE_SECONDS
+        self._producer.commit(self._said)
+
+    def tend_rebuilds(self) -> None:
+        """Starts one that is due, or again one that failed. Only straight after `publish` and `wait`."""
+        if self._rebuilding and self._rebuilding.done():
+            try:
+                self._rebuilding.result()
+            except CancelledError:
+                pass
+            except (KafkaException, NsebusError) as error:
+                log.warning("a rebuild failed, and starts again", why=str(error))
+                self.shard.deriver.cancel_rebuild()
+            self._rebuilding = None
+        has_room = self._rebuilding is None and self._rebuilds.has_room
+        if has_room and (rebuild := self.shard.start_rebuild(self._monotonic())):
+            self._rebuilding = self._rebuilds.start(rebuild, self._log)
 
     def wait(self) -> None:
         """For the commit that `publish` or `save` began. Raises if it failed."""
@@ -92,18 +126,15 @@ class ShardTask:
 
     @property
     def needs_saving(self) -> bool:
-        now, rows = self._monotonic(), self.shard.unsaved_rows
-        is_idle = rows > 0 and now >= self._moved_at + SAVE_IDLE_SECONDS
-        return is_idle or now >= self._save_at or rows >= self._save_rows
+        at, rows = self._monotonic(), self.shard.unsaved_rows
+        is_idle = rows > 0 and at >= self._moved_at + SAVE_IDLE_SECONDS
+        return is_idle or at >= self._save_at or rows >= self._save_rows
 
     def save(self) -> None:
         """Only straight after publishing. It has a transaction of its own, so that no bar waits for it."""
         if self._said.positions != self._saved_positions or self.shard.unsaved_rows:
-            parts = self.shard.save()
             self._producer.begin()
-            self._said.state, self._said.topic_ids = self._producer.save(parts), self._topic_ids
-            self._producer.commit(self._said)
-            self._saved_positions = self._said.positions
+            self._commit(with_state=True)
         self._save_at = self._monotonic() + SAVE_SECONDS
 
     def _check_inputs(self, context: TaskContext, id_: ShardId) -> None:
@@ -121,7 +152,11 @@ class ShardTask:
             if finding is Finding.REMADE:
                 log.warning(f"{place} was deleted and made again, so it is read from its start")
             if finding:
-                self.shard.seek(topic, kept[at].start, is_new_topic=finding is Finding.REMADE)
+                is_new, is_loss = (
+                    finding is Finding.REMADE,
+                    finding in _LOSSES and topic not in id_.job.notices,
+                )
+                self.shard.seek(topic, kept[at].start, is_new_topic=is_new, is_loss=is_loss)
                 self._saved_positions, self._save_at = None, 0
 
 
@@ -139,10 +174,18 @@ def _load(bus: Bus, id_: ShardId, offsets: range) -> Parts:
         return {}
 
 
-def _schema_of(bus: Bus, schema_id: int) -> Schema:
-    if schema := _look_up(bus, schema_id):
-        return schema
-    raise DataError(Reason.BAD_FRAME, f"schema {schema_id} is unknown")
+class _KnownSchemas(NamedTuple):
+    """To which a record with an unknown schema is a stray."""
+
+    bus: Bus
+
+    def id_of(self, topic: str) -> int:
+        return self.bus.schemas.id_of(topic)
+
+    def by_id(self, schema_id: int) -> Schema:
+        if schema := _look_up(self.bus, schema_id):
+            return schema
+        raise DataError(Reason.BAD_FRAME, f"schema {schema_id} is unknown")
 
 
 @lru_cache(maxsize=1024)

@@ -12,11 +12,11 @@ from nsebus.base import metrics
 from nsebus.base.errors import UnavailableError
 from nsebus.base.service import Lifecycle
 from nsebus.bus.cluster import Bus
-from nsebus.bus.derived.internal import JOBS
+from nsebus.bus.derived.internal import JOBS, MARKETS
 from nsebus.bus.progress import ShardId, all_shards, input_partitions
 from nsebus.bus.reading import Partition, offsets, topic_ids
 from nsebus.processors.notices import NoticeConsumer
-from nsebus.processors.producer import derived_writers
+from nsebus.processors.rebuilding.runner import RebuildRunner
 from nsebus.processors.shard import Batch
 from nsebus.processors.task import ShardTask, TaskContext
 
@@ -35,7 +35,7 @@ class ProcessorWorker:
 
     def __init__(self, bus: Bus, lifecycle: Lifecycle, *, skip_expired: bool = False) -> None:
         self._bus, self._lifecycle, self._monotonic = bus, lifecycle, time.monotonic
-        self._context = TaskContext(bus, derived_writers(bus), time.monotonic, skip_expired)
+        self._context = TaskContext(bus, RebuildRunner(), time.monotonic, skip_expired)
         self._notices: NoticeConsumer | None = None
         self._tasks: dict[ShardId, ShardTask] = {}
         self._ends: dict[Partition, int] = {}
@@ -71,7 +71,11 @@ class ProcessorWorker:
 
     def reload(self) -> None:
         """Has the next step load every shard afresh from what is committed."""
-        self._tasks = {}
+        self._keep(())
+
+    def _keep(self, shards: Collection[ShardId]) -> None:
+        for id_ in self._tasks.keys() - shards:
+            self._tasks.pop(id_).shard.deriver.cancel_rebuild()
 
     def _own(self, assigned: Collection[Partition]) -> bool:
         """False while it waits to try again."""
@@ -85,7 +89,7 @@ class ProcessorWorker:
             self._topic_ids, self._ids_at = ids, self._monotonic() + _IDS_SECONDS
         mine = [id_ for id_ in all_shards(bus) if id_.partition(bus, id_.job.topics[0]) in assigned]
         if set(mine) != self._tasks.keys() or self._notices is None:
-            self._tasks = {id_: task for id_, task in self._tasks.items() if id_ in mine}
+            self._keep(mine)
             new = [id_ for id_ in mine if id_ not in self._tasks]
             with ThreadPoolExecutor(max_workers=9) as pool:  # each mostly waits for the broker
                 taken = pool.map(lambda id_: ShardTask(self._context, id_, self._topic_ids), new)
@@ -112,16 +116,20 @@ class ProcessorWorker:
             latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
             self._ends = offsets(self._bus, input_partitions(self._bus, self._tasks), latest)
             self._ends_at = self._monotonic() + _ENDS_SECONDS
-        lag = 0
+        lag, published = 0, []
         for id_, task in self._tasks.items():
             ends = {topic: self._ends[id_.partition(self._bus, topic)] for topic in id_.job.all_topics}
-            task.shard.work(batches[id_], ends, notices.dates)
-            if task.publish_if_due() and task.needs_saving and self._monotonic() >= self._save_at:
-                task.save()
-                self._save_at = self._monotonic() + _BETWEEN_SAVES_SECONDS
+            task.shard.work(batches[id_], ends, notices.progress if id_.job is MARKETS else {})
+            if task.publish_if_due():
+                published.append(task)
+                if task.needs_saving and self._monotonic() >= self._save_at:
+                    task.save()
+                    self._save_at = self._monotonic() + _BETWEEN_SAVES_SECONDS
             lag += sum(max(0, end - task.shard.position(topic)) for topic, end in ends.items())
         for task in self._tasks.values():
             task.wait()
+        for task in published:
+            task.tend_rebuilds()
         notices.forget_before(self._notice_positions())
         metrics.PROCESSOR_LAG.set(lag)
         if moved or not lag:

@@ -79,10 +79,9 @@ class ReceiverStatus:
     @property
     def is_silent(self) -> bool:
         at = self.clock()
-        if self.is_finished or not self.calendar.is_open(at):
+        if self.is_finished or not (session := self.calendar.session_at(at)):
             return False
-        opened = self.calendar.session(trade_date_at(at)).open
-        since = max(opened, self._started, self.last_heartbeat or 0, self.last_data or 0)
+        since = max(session.open, self._started, self.last_heartbeat or 0, self.last_data or 0)
         return at - since > self.source.longest_silence * SECOND
 
     def summary(self) -> dict[str, Any]:

@@ -4,15 +4,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from nsebus.base.settings import Settings
+from nsebus.bus.notices import REPAIRS, RETRACTIONS
 from nsebus.bus.topic import Topic
-from nsebus.feeds.catalogue import SPECS
+from nsebus.derived.catalogue import DERIVATIONS
+from nsebus.derived.derivation import Derivation, Table
+from nsebus.feeds.catalogue import LAYOUTS, SPEC_BY_TOPIC, SPECS
+from nsebus.feeds.layout import Naming
 
 _OFTEN_COMPACTED = (("segment.ms", "600000"), ("min.cleanable.dirty.ratio", "0.1"))
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """Derivations that share their shards: the markets', with one for each partition, or the filings'."""
+
     name: str
+    is_market: bool
+    derivations: tuple[type[Derivation], ...]
     inputs: Mapping[str, tuple[str, ...]]
     """By product. Where one raw record feeds several topics, they are applied in this order."""
     notices: tuple[str, ...]
@@ -28,37 +36,36 @@ class Job:
     def all_topics(self) -> list[str]:
         return [*self.topics, *self.notices]
 
+    def tables(self, settings: Settings) -> list[Table]:
+        return [table for derivation in self.derivations for table in derivation.tables(settings)]
+
     def shards(self, settings: Settings) -> range:
-        return range(settings.partitions if self.state.partitioned else 1)
+        return range(settings.partitions if self.is_market else 1)
 
 
-def _job(
-    name: str, inputs: Mapping[str, tuple[str, ...]], notices: tuple[str, ...], *, partitioned: bool
-) -> Job:
+def _job(name: str, *, is_market: bool) -> Job:
+    derivations = tuple(each for each in DERIVATIONS if _reads_a_market(each) == is_market)
+    wanted = dict.fromkeys(topic for each in derivations for topic in each.inputs)
+    declared = [layout.topic for spec in SPECS.values() if spec.market for layout in spec.market.inputs]
+    inputs: dict[str, tuple[str, ...]] = {}
+    notices = [RETRACTIONS.name, REPAIRS.name]
+    for topic in dict.fromkeys([*(each for each in declared if each in wanted), *wanted]):
+        if topic in LAYOUTS and not (is_market and LAYOUTS[topic].naming is Naming.NONE):
+            product = topic.partition(".")[0]
+            inputs[product] = (*inputs.get(product, ()), topic)
+        else:
+            notices.append(topic)
     state, progress = (
-        Topic(
-            f"internal.{name}-{part}", key, partitioned=partitioned, compacted=True, options=_OFTEN_COMPACTED
-        )
+        Topic(f"internal.{name}-{part}", key, partitioned=is_market, compacted=True, options=_OFTEN_COMPACTED)
         for part, key in (("state", "chunk number"), ("progress", "the word progress"))
     )
-    return Job(name, inputs, notices, state, progress)
+    return Job(name, is_market, derivations, inputs, tuple(notices), state, progress)
 
 
-_MARKETS = {name: spec.market for name, spec in SPECS.items() if spec.market}
-_ROLLED_UP = (
-    "result segment v1.holding v1.holding-total v1.promoter v1.promoter-total v1.public "
-    "v1.public-total v1.locked-in v1.locked-in-total v2.summary v2.promoter v2.public v2.non-public"
-)
-MARKETS = _job(
-    "markets",
-    {feed: tuple(layout.topic for layout in market.inputs) for feed, market in _MARKETS.items()},
-    tuple(layout.topic for market in _MARKETS.values() for layout in market.notices),
-    partitioned=True,
-)
-CORPORATE = _job(
-    "corporate",
-    {"corporate": tuple(f"corporate.{name}" for name in _ROLLED_UP.split())},
-    (),
-    partitioned=False,
-)
+def _reads_a_market(derivation: type[Derivation]) -> bool:
+    return any(SPEC_BY_TOPIC[topic].market for topic in derivation.inputs if topic in SPEC_BY_TOPIC)
+
+
+MARKETS = _job("markets", is_market=True)
+CORPORATE = _job("corporate", is_market=False)
 JOBS = (MARKETS, CORPORATE)

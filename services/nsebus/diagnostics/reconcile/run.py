@@ -103,11 +103,7 @@ class _Reconciliation:
         official = {name: Totals(*figures) for name, market, *figures in closes if market in _NORMAL_MARKET}
         if not closes:
             report.absent.append("no end-of-day records were decoded, or they are no longer kept")
-        elif (
-            SourceCalendar(settings, self.source, settings.source(self.source, self.feed))
-            .session(self.day)
-            .mock
-        ):
+        elif SourceCalendar(settings, self.source, settings.source(self.source, self.feed)).is_mock(self.day):
             report.notes.append("a mock day has no bars to compare")
         else:
             interval, bars = self._summed_bars()

@@ -1,0 +1,1 @@
+"""Bars: each instrument's trades by interval, for one source and trade date."""

@@ -1,0 +1,283 @@
+"""The bars of one source and trade date, in one partition. Compiled, since every quote passes through."""
+
+cimport cython
+from libc.stdint cimport INT64_MAX, int64_t
+
+from bisect import bisect_left
+from collections import deque
+from functools import lru_cache
+from operator import itemgetter
+
+from nsebus.base.clock import DAY, MINUTE, to_datetime
+from nsebus.derived.bars.reasons import EARLIER_DATE, LATER_DATE, NO_PRICE, OUTSIDE_HOURS, PRE_OPEN
+from nsebus.derived.bars.rules import BarRules
+from nsebus.derived.bars.tables import DAY_INTERVAL
+from nsebus.derived.rows import IDENTITY, NORMAL, midnight
+
+include "_sessions.pxi"
+include "_series.pxi"
+
+cdef Py_ssize_t KEPT_PAST_BARS = 10_000
+cdef int64_t LATE_START = 5 * MINUTE
+
+
+@cython.final
+cdef class Day:
+    cdef public bint has_quotes, is_disordered
+    cdef readonly dict set_aside
+    cdef:
+        object source, trade_date, status, _rules
+        Sessions regular, extended
+        int64_t begins, ends  # of the date
+        int64_t lookback
+        bint has_turnover, has_interest, daily
+        int64_t clock  # the source's time
+        int64_t review_at  # the time at which a published bar next closes
+        bint started_late
+        bint has_first_bars  # whether any was published whose `partial` rests on `started_late`
+        dict series  # by instrument
+        dict changed  # the bars that are yet to be published, each with its series
+        set settled  # the series whose end-of-day record is yet to be published, and that have no bars
+        object past  # whose each kept earlier bar is, oldest first
+
+    def __init__(self, source, trade_date, status):
+        self.source, self.trade_date, self.status = source, trade_date, status
+        self.begins = midnight(trade_date)
+        self.ends = self.begins + DAY
+        self.series, self.changed, self.settled, self.past, self.set_aside = {}, {}, set(), deque(), {}
+
+    @property
+    def rules(self):
+        return self._rules
+
+    @rules.setter
+    def rules(self, rules):
+        self._rules, self.lookback, self.daily = rules, rules.lookback, rules.daily
+        self.has_turnover, self.has_interest = rules.turnover, rules.open_interest
+        self.regular, self.extended = Sessions(rules.sessions), Sessions(rules.extended_sessions)
+
+    def add_quotes(self, quotes, gaps, bint is_index):
+        cdef Series series
+        cdef int64_t stamp, quantity
+        self.has_quotes = True
+        for quote in quotes:
+            stamp, quantity = quote.ts_event or 0, quote.total_quantity or 0
+            if not (is_index or quantity > 0) or quote.market_type not in NORMAL:
+                continue
+            if stamp and stamp < self.begins:
+                self.note(EARLIER_DATE)
+                continue
+            if quote.pre_open or (is_index and stamp and stamp < self.regular.open + (self.lookback > 0)):
+                self.note(PRE_OPEN)
+                continue
+            if stamp >= self.ends:
+                self.note(LATER_DATE)
+                stamp = 0
+            series = self.series_of(quote.instrument)
+            # With no sequence numbers, nothing else shows that a file was loaded out of its turn.
+            if (quantity < series.quantity or 0 < stamp < series.stamp) and quote.sequence is None:
+                self.is_disordered = True
+            if is_index or quantity > series.quantity:
+                self.count(series, quote, stamp, quantity, gaps)
+
+    cdef count(self, Series series, quote, int64_t stamp, int64_t quantity, open_gaps):
+        cdef Sessions sessions = self.extended if series.extended else self.regular
+        cdef int64_t time = max(stamp - self.lookback, series.time) if stamp else series.time or sessions.open
+        cdef Place place = sessions.place(time, quote, self.status)
+        cdef int64_t last = price_of(quote.interval_close) or price_of(quote.last_price)
+        cdef Bar bar = series.bars[-1] if series.bars else None
+        if not last:
+            self.note(NO_PRICE)
+            if bar is None or place.time >= (<Bar>series.bars[0]).end:
+                return  # no bar can start without a price, so its volume waits for the next trade
+            last = bar.prices.close
+        elif place.is_outside:
+            if not quantity and bar is not None and last == bar.prices.close:
+                return  # an index goes on showing its close
+            self.note(OUTSIDE_HOURS)
+        cdef int64_t gaps = quote.gaps if open_gaps is None else open_gaps.before(quote)
+        cdef int64_t volume = quantity - series.quantity
+        cdef bint after_gap = gaps > series.gaps
+        cdef Prices new = series.prices_in(quote, last)
+        total = series.turnover if quote.total_turnover is None else quote.total_turnover
+        turnover = total - series.turnover
+        series.quantity, series.turnover, series.gaps, series.time = quantity, total, gaps, place.time
+        series.stamp = max(stamp, series.stamp)
+        if bar is None:
+            self.start(series, quote, new.open, place, sessions)
+        for slot in range(len(series.bars)):
+            bar = series.bars[slot]
+            if place.time >= bar.end:
+                bar = self.follow(series, slot, new.open, place)
+            bar.prices.high, bar.prices.low = max(bar.prices.high, new.high), min(bar.prices.low, new.low)
+            bar.prices.close = new.close
+            bar.volume += volume
+            bar.turnover += turnover
+            bar.after_gap |= after_gap
+            self.changed[bar] = series
+        # The last is the day's. It has the exchange's own running figures, which no gap harms.
+        bar.after_gap = False
+        bar.prices = Prices(
+            price_of(quote.open_price) or bar.prices.open,
+            price_of(quote.high_price) or bar.prices.high,
+            price_of(quote.low_price) or bar.prices.low,
+            price_of(quote.last_price) or last,
+        )
+
+    cdef start(self, Series series, quote, int64_t price, Place place, Sessions sessions):
+        cdef Bar bar
+        series.identity = quote[IDENTITY]
+        for length in self._rules.lengths:
+            bar = series.new_bar(length, price, place)
+            bar.is_first = quote.sequence is None
+            series.bars.append(bar)
+        series.bars.append(series.new_bar(0, price, Place(0, 0, sessions.open, sessions.close, False)))
+
+    cdef Bar follow(self, Series series, Py_ssize_t slot, int64_t price, Place place):
+        """The bar that takes a trade after the end of the one in this slot."""
+        cdef Bar bar = series.bars[slot]
+        if not bar.length:  # the day has run past the calendar's close
+            bar.end = place.time - place.time % ONE_MINUTE + ONE_MINUTE
+            series.look_up_interest(bar)
+            return bar
+        if not bar.closed:
+            self.changed[bar] = series
+        if self.has_interest:
+            series.past.append(bar)
+            self.past.append(series)
+            if len(self.past) > KEPT_PAST_BARS:
+                del (<Series>self.past.popleft()).past[0]
+        bar = series.bars[slot] = series.new_bar(bar.length, price, place)
+        return bar
+
+    def add_open_interest(self, rows):
+        for row in rows:
+            if row.market_type in NORMAL and row.ts_event is not None and row.open_interest is not None:
+                if row.ts_event >= self.ends:
+                    self.note(LATER_DATE)
+                else:
+                    self.series_of(row.instrument).add_interest(row.ts_event, row.open_interest, self.changed)
+
+    def settle(self, rows):
+        cdef Series series
+        cdef Bar bar
+        for row in rows:
+            if row.market_type in NORMAL:
+                series = self.series_of(row.instrument)
+                series.official = row[8:]
+                if not series.bars:
+                    series.identity = row[1:7]
+                    self.settled.add(series)
+                for bar in series.bars:
+                    if not (bar.closed and bar.length):
+                        self.changed[bar] = series
+
+    def set_extended(self, instrument, bint extended):
+        cdef Series series = self.series_of(instrument) if extended else self.series.get(instrument)
+        if series is not None and series.extended != extended:
+            if series.identity:  # its bars have begun, in the other hours
+                self.is_disordered = True
+            else:
+                series.extended = extended
+
+    def set_clock(self, int64_t first, int64_t now):
+        cdef bint started_late = self.regular is not None and first > self.regular.open + LATE_START
+        self.is_disordered |= self.has_first_bars and started_late != self.started_late
+        if now < self.clock:
+            self.review()
+        self.clock, self.started_late = now, started_late
+
+    cdef note(self, reason):
+        self.set_aside[reason] = self.set_aside.get(reason, 0) + 1
+
+    cdef Series series_of(self, instrument):
+        series = self.series.get(instrument)
+        if series is None:
+            series = self.series[instrument] = Series(instrument)
+        return series
+
+    def review(self):
+        self.review_at = 0
+
+    def drain(self):
+        cdef Series series
+        cdef Bar bar
+        cdef bint[2] shut = [self.status.is_closed(extended=False), self.status.is_closed(extended=True)]
+        cdef dict changed = self.changed
+        self.changed = {}
+        if self.clock >= self.review_at:
+            self.review_at = INT64_MAX
+            for series in self.series.values():
+                for bar in series.bars:
+                    if self.is_closed(series, bar, shut) != bar.closed:
+                        changed[bar] = series
+        for bar, series in changed.items():
+            bar.closed = self.is_closed(series, bar, shut)
+            if bar.length or self.daily:
+                yield self.output(series, bar)
+        while self.settled:
+            series = self.settled.pop()
+            if self.daily and not series.bars and (bar := self.official_bar(series)) is not None:
+                yield self.output(series, bar)
+
+    cdef bint is_closed(self, Series series, Bar bar, bint* shut) noexcept:
+        """If it is not, this also notes when to look again."""
+        if bar.end <= self.clock or shut[series.extended] or series.official is not None:
+            return True
+        self.review_at = min(self.review_at, bar.end)
+        return False
+
+    cdef Bar official_bar(self, Series series):
+        """The day bar of an instrument with no counted quote, if its end-of-day record shows a trade."""
+        cdef Sessions sessions = self.extended if series.extended else self.regular
+        cdef int64_t close = price_of(series.official[3])
+        if not close or (series.official[5] or 0) <= 0:
+            return None
+        cdef Bar bar = series.new_bar(0, close, Place(0, 0, sessions.open, sessions.close, False))
+        bar.closed, bar.open_interest = True, series.official[7]
+        return bar
+
+    cdef tuple output(self, Series series, Bar bar):
+        topic, interval, start = _names(bar.length, bar.start)
+        cdef Prices prices = bar.prices
+        cdef object volume = bar.volume, turnover = bar.turnover if self.has_turnover else None
+        settlement_price = None
+        if not bar.length and series.official is not None:
+            opening, high, low, close, settlement_price, quantity, total, _ = series.official
+            prices.close = price_of(close) or prices.close
+            if (quantity or 0) > volume:  # it knows of trades that no quote showed
+                volume, turnover = quantity, total
+                prices.open, prices.high = price_of(opening) or prices.open, price_of(high) or prices.high
+                prices.low = price_of(low) or prices.low
+        self.has_first_bars |= bar.is_first
+        row = (self.source, self.trade_date, series.instrument) + series.identity + (
+            interval, bar.start, bar.end, prices.open, prices.high, prices.low, prices.close,
+            volume or None, turnover, bar.open_interest, settlement_price,
+            <bint>(bar.after_gap or (bar.is_first and self.started_late)), bar.closed,
+        )
+        return topic, f"{self.source}|{series.instrument}|{start}", row
+
+    def save(self):
+        return {
+            "rules": self._rules and self._rules.save(),
+            "clock": self.clock,
+            "flags": (self.has_quotes, self.started_late, self.has_first_bars),
+            "set_aside": self.set_aside,
+            "series": [(<Series>series).save() for series in self.series.values()],
+            "past": [(<Series>series).instrument for series in self.past],
+        }
+
+    def restore(self, saved):
+        if saved["rules"]:
+            self.rules = BarRules(**saved["rules"])
+        self.clock, self.set_aside = saved["clock"], saved["set_aside"]
+        self.has_quotes, self.started_late, self.has_first_bars = saved["flags"]
+        self.series = {fields[0]: Series(fields[0]).restore(fields) for fields in saved["series"]}
+        self.past.extend([self.series[instrument] for instrument in saved["past"]])
+
+
+@lru_cache(maxsize=4096)
+def _names(length, start):
+    """The topic, the interval, and the start as a key spells it."""
+    interval = f"{length // MINUTE}m" if length else DAY_INTERVAL
+    return f"bars.{interval}", interval, to_datetime(start).isoformat()

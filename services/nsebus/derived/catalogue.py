@@ -1,0 +1,20 @@
+"""Every derivation: each concrete `Derivation` that a module of this package defines."""
+
+import inspect
+import pkgutil
+from collections.abc import Iterator
+from importlib import import_module
+
+from nsebus import derived
+from nsebus.derived.derivation import Derivation
+
+
+def _declared() -> Iterator[type[Derivation]]:
+    for module in pkgutil.walk_packages(derived.__path__, f"{derived.__name__}."):
+        for found in vars(import_module(module.name)).values():
+            is_own = inspect.isclass(found) and found.__module__ == module.name
+            if is_own and issubclass(found, Derivation) and not inspect.isabstract(found):
+                yield found
+
+
+DERIVATIONS = tuple(_declared())

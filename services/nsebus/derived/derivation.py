@@ -1,0 +1,106 @@
+"""`Derivation`: the one interface behind every derived topic.
+
+Values are native throughout: prices in ten-thousandths, times in microseconds and dates in days.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from nsebus.base.settings import Settings
+from nsebus.base.settings.cluster import Retention
+from nsebus.codec.schema import Schema
+
+Record = tuple[Any, ...] | dict[str, Any]
+"""A record's fields, in the schema's order or by name, without the `version` that the processor adds."""
+Output = tuple[str, str, Record | None]
+"""A table's name, a key and its record. None is a tombstone."""
+
+
+class Table(NamedTuple):
+    """A compacted topic that a derivation writes."""
+
+    name: str
+    """Without the prefix."""
+    key: str
+    """What the key is, in words."""
+    schema: Schema | None
+    """It has `source` and `trade_date`, and ends in `version`. None for an internal table, in JSON."""
+    shared_schema: str | None = None
+    """The folder in `schemas/`, if several tables share one."""
+    days: Callable[[Retention], float] | None = None
+    """How long it is kept; None is for ever."""
+
+
+class SourceDates(NamedTuple):
+    """How far a source has come, whichever partition saw it."""
+
+    today: int = 0
+    """Its newest credible trade date."""
+    master: tuple[int, int] = (0, 0)
+    """The trade date and raw offset of its newest master that lists every instrument."""
+
+
+class Derivation(ABC):
+    """Turns one partition of some decoded topics into the same partition of some tables. It does no I/O.
+
+    The processor leaves out mock days and withdrawn records, numbers the versions, and keeps the state.
+    """
+
+    inputs: ClassVar[Mapping[str, Any]]
+    """Each topic that it reads, with a named tuple of the fields that it wants. One that a topic lacks is
+    None, and one called `fields` is a dict of all that follow the envelope."""
+    outputs: ClassVar[Sequence[Table]]
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    @classmethod
+    def tables(cls, settings: Settings) -> Sequence[Table]:
+        """Override it where the settings decide the outputs."""
+        return cls.outputs
+
+    @abstractmethod
+    def apply(self, topic: str, rows: list[Any]) -> None:
+        """Takes consecutive rows of one source and trade date, in order of arrival. Some may be `late`."""
+
+    @abstractmethod
+    def drain(self) -> Iterator[Output]:
+        """Each key that has changed since the last call, once."""
+
+    @abstractmethod
+    def save(self) -> Any:
+        """Its state, as something that JSON can hold. Called only when it is drained."""
+
+    @abstractmethod
+    def restore(self, saved: Any) -> None:
+        """Takes what `save` gave, with lists for its tuples."""
+
+    def advance(self, source: str, dates: SourceDates) -> None:  # noqa: B027
+        """Told when a market source's dates have changed, for what expires. It may be told twice."""
+
+    def withdraw(self, source: str, trade_date: int) -> None:
+        """Forgets what came from a retracted day.
+
+        The source's other records that Kafka still keeps are then applied again, which must do no harm.
+        Filings never expire, so a derivation of theirs is started afresh instead, and needs no `withdraw`.
+        """
+        raise NotImplementedError
+
+
+class DailyDerivation(Derivation):
+    """A derivation whose records each belong to one source's trade date, with an instance for each.
+
+    After a fill, a repair or a retraction, a new instance is given the day as it was sent, one topic after
+    another. So the order among its topics must not matter to it, and it needs no `withdraw`.
+    """
+
+    needs_rebuild = False
+    """Set it on meeting a row that is out of order, though not `late`."""
+
+    def __init__(self, settings: Settings, source: str, trade_date: int) -> None:
+        super().__init__(settings)
+        self.source, self.trade_date = source, trade_date
+
+    def set_clock(self, first: int, now: int) -> None:
+        """The day's first stamp and the source's time, whichever partition saw them. Told before a drain."""

@@ -1,0 +1,106 @@
+"""`latest`: each instrument's newest quote."""
+
+from typing import Any, NamedTuple
+
+from nsebus.base.clock import DAY
+from nsebus.codec.schema import (
+    AMOUNT,
+    ENVELOPE,
+    INSTRUMENT,
+    TIME,
+    record,
+)
+from nsebus.derived.columns import IDENTITY_COLUMNS, VERSION, optional, price
+from nsebus.derived.derivation import Record, Table
+from nsebus.derived.instrument_table import InstrumentTable
+from nsebus.derived.instruments import is_deleted, is_unlisted, oldest_first
+from nsebus.derived.rows import LISTINGS, NORMAL, QUOTES, Quote, has_later_date, midnight, was_sent_later
+
+LATEST = Table(
+    "latest",
+    "source, instrument",
+    record(
+        "latest",
+        "An instrument's newest normal-market quote, or an index's values in points. "
+        "A tombstone follows its deletion or expiry",
+        (
+            *ENVELOPE,
+            INSTRUMENT,
+            *IDENTITY_COLUMNS,
+            optional("ts_event", TIME, "The exchange's time, to the second"),
+            price("last_price"),
+            optional("total_quantity", "long"),
+            optional("total_turnover", AMOUNT, "Value traded so far that day (rupees)"),
+            *map(price, ("open_price", "high_price", "low_price", "close_price", "average_price")),
+            price("bid_price"),
+            optional("bid_quantity", "long"),
+            price("ask_price"),
+            optional("ask_quantity", "long"),
+            optional("suspended", "boolean", "Whether trading in it is suspended, where the feed says"),
+            optional("pre_open", "boolean", "Whether it is from the pre-open session, where the feed says"),
+            VERSION,
+        ),
+    ),
+)
+_PUBLISHED = Quote._fields.index("market_type")
+
+
+class Deletion(NamedTuple):
+    """As much of a master's record or a change as says whether the instrument is deleted."""
+
+    source: str
+    trade_date: int
+    sequence: int | None
+    ts_recv: int
+    raw_offset: int
+    late: bool
+    deleted: bool | None
+    change: str | None
+    instrument: str
+    expiry_date: int | None
+
+
+class Latest(InstrumentTable):
+    """The newest normal-market quote of each instrument that has not been deleted."""
+
+    inputs = dict.fromkeys(QUOTES, Quote) | dict.fromkeys(LISTINGS, Deletion)
+    outputs = (LATEST,)
+    kinds = {"quote": Quote, "master": Deletion, "change": Deletion}  # noqa: RUF012
+
+    def apply(self, topic: str, rows: list[Any]) -> None:
+        first = rows[0]
+        if not isinstance(first, Quote):
+            self.keep("change" if first.change else "master", first.source, rows, was_sent_later)
+            return
+        date, ends = first.trade_date, midnight(first.trade_date) + DAY
+
+        def is_newer(quote: Any, rival: Any) -> bool:  # the usual case first, since every quote comes here
+            is_plain = rival.trade_date == date and (rival.ts_event or ends) < (quote.ts_event or 0) < ends
+            return is_plain or _is_newer(quote, rival, ends)
+
+        self.keep("quote", first.source, [row for row in rows if row.market_type in NORMAL], is_newer)
+
+    def record(self, *rows: Any) -> Record | None:
+        quote, master, change = rows
+        if quote is None or ((master or change) and is_deleted(oldest_first(master, change)[1])):
+            return None
+        dates = self.dates[quote.source]
+        if quote.trade_date <= dates.master[0] and is_unlisted(master, dates):
+            return None
+        record: Record = quote[:_PUBLISHED]
+        return record
+
+
+def _is_newer(quote: Quote, rival: Quote, day_ends: int) -> bool:
+    """It gives the same winner in any order of arrival, so a fill needs no rebuild."""
+    if quote.trade_date != rival.trade_date:
+        return has_later_date(quote, rival)
+    stamp, rivals_stamp = quote.ts_event or 0, rival.ts_event or 0
+    if max(stamp, rivals_stamp) < day_ends:
+        if stamp != rivals_stamp:
+            return stamp > rivals_stamp
+    elif quote.sequence is not None:  # a stamp of a later date says nothing
+        return was_sent_later(quote, rival)
+    if quote.total_quantity != rival.total_quantity:
+        return (quote.total_quantity or 0) > (rival.total_quantity or 0)
+    return was_sent_later(quote, rival)

@@ -1,0 +1,74 @@
+"""Reads a topic's records once for all who want them, and gives each the named tuple that it asked for."""
+
+from collections import namedtuple
+from collections.abc import Callable, Collection, Sequence
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+from nsebus.base.errors import DataError, Reason
+from nsebus.bus.catalogue import DECODERS_TOPICS
+from nsebus.codec.avro import FRAME_SIZE, schema_id_of
+from nsebus.codec.rows import RowReader, field_names
+from nsebus.codec.schema import ENVELOPE, Schema
+from nsebus.derived.rows import OTHER_NAMES
+
+SchemaById = Callable[[int], Schema]
+
+_ALWAYS_READ = ("source", "trade_date", "sequence", "ts_recv", "raw_offset", "late", "ts_event")
+_READ_IF_THERE = ("master_rows",)
+_REST = "fields"
+
+
+class Block(NamedTuple):
+    """Consecutive rows of one topic and source, with their Kafka offsets."""
+
+    topic: str
+    rows: list[Any]
+    offsets: Sequence[int]
+
+
+class InputTopic:
+    """One topic, as rows that hold every field that the processor or a derivation wants."""
+
+    def __init__(self, topic: str, row_classes: Collection[Any], schema_by_id: SchemaById) -> None:
+        self._topic, self._schema_by_id = DECODERS_TOPICS[topic], schema_by_id
+        declared, other_names = field_names(self._topic.schema or {}), OTHER_NAMES.get(topic, {})
+        self._rest = declared[len(ENVELOPE) :]
+        self._wanted = {each: [other_names.get(name, name) for name in each._fields] for each in row_classes}
+        names = [*_ALWAYS_READ, *(name for name in _READ_IF_THERE if name in declared)]
+        for wanted in self._wanted.values():
+            names += [*wanted, *self._rest] if _REST in wanted else wanted
+        self._names = list(dict.fromkeys(names))
+        self._row_class = next((each for each in row_classes if set(names) == set(self._wanted[each])), None)
+        if self._row_class:
+            self._names = self._wanted[self._row_class]
+        else:
+            self._row_class = namedtuple("Row", self._names)  # type: ignore[misc]
+        self._readers: dict[bytes, Callable[[bytes], Any]] = {}
+
+    def read(self, value: bytes) -> Any:
+        """Raises DataError for a record that no decoder wrote."""
+        return self.reader(value[:FRAME_SIZE])(value)
+
+    def reader(self, frame: bytes) -> Callable[[bytes], Any]:
+        """Of the records that start with these five bytes."""
+        if frame not in self._readers:
+            schema = self._schema_by_id(schema_id_of(frame))
+            if not self._topic.accepts(schema):
+                raise DataError(Reason.BAD_FRAME, "it has the schema of another topic")
+            self._readers[frame] = RowReader(schema, self._names, row_class=self._row_class).read
+        return self._readers[frame]
+
+    def convert(self, rows: list[Any], row_class: Any) -> list[Any]:
+        if row_class is self._row_class:
+            return rows
+        places = [self._names.index(name) for name in self._wanted[row_class]]
+        if _REST in row_class._fields:
+            rest = [(name, self._names.index(name)) for name in self._rest]
+            made = (row_class._make(row[at] for at in places) for row in rows)
+            return [
+                each._replace(fields={name: row[at] for name, at in rest})
+                for each, row in zip(made, rows, strict=True)
+            ]
+        pick, make = itemgetter(*places), tuple.__new__
+        return [make(row_class, pick(row)) if len(places) > 1 else row_class(pick(row)) for row in rows]

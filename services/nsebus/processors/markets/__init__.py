@@ -1,1 +1,0 @@
-"""Bars, instruments and latest quotes: pure logic, in integers."""

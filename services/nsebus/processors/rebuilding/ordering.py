@@ -1,0 +1,85 @@
+"""Puts one topic's rows of a day into the order in which they were sent, however they arrived."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from operator import itemgetter
+from typing import Any
+
+from nsebus.base.clock import DAY
+from nsebus.derived.rows import midnight
+
+Entry = tuple[Any, bytes]
+"""A row, and its bytes. Only those are held, since they are a fifth of the size."""
+Read = Callable[[bytes], Any]
+
+_END = 2**63
+_KEY = itemgetter(0)
+
+
+def by_sequence(from_disorder: Iterable[Entry], every: Iterable[Entry], read: Read) -> Iterator[Any]:
+    """Each late row goes where its number puts it. The others keep their order.
+
+    `from_disorder` must hold every late row, and start at the day's start if the numbering restarts.
+    """
+    runs = iter(_late_by_run(from_disorder))
+    late, previous = next(runs, []), 0
+    for row, _ in every:
+        if row.late:
+            continue
+        sequence = row.sequence or previous
+        if sequence < previous:
+            yield from (read(value) for _, value in reversed(late))
+            late = next(runs, [])
+        previous = sequence
+        while late and late[-1][0] < sequence:
+            yield read(late.pop()[1])
+        yield row
+    for rest in chain([late], runs):
+        yield from (read(value) for _, value in reversed(rest))
+
+
+def _late_by_run(entries: Iterable[Entry]) -> list[list[tuple[int, bytes]]]:
+    """For each run of the numbering, the late rows' numbers and bytes, highest first."""
+    late, run_ends, previous = [], [0], 0
+    for row, value in entries:
+        if row.late:
+            late.append((row.sequence or _END, _good_stamp(row), len(run_ends) - 1, value))
+            continue
+        sequence = row.sequence or previous
+        if sequence < previous:
+            run_ends.append(run_ends[-1])
+        previous, run_ends[-1] = sequence, max(run_ends[-1], _good_stamp(row))
+    runs: list[list[tuple[int, bytes]]] = [[] for _ in run_ends]
+    for sequence, stamp, run_at_arrival, value in sorted(late, key=_KEY):
+        runs[min(bisect_left(run_ends, stamp), run_at_arrival) if stamp else run_at_arrival].append(
+            (sequence, value)
+        )
+    return [run[::-1] for run in runs]
+
+
+def by_stamp(entries: Iterable[Entry], read: Read) -> Iterator[Any]:
+    """For a feed with no numbers. A row with no usable stamp goes where its quantity puts it."""
+    keyed, unstamped = [], []
+    trades: defaultdict[str, list[tuple[int, int]]] = defaultdict(list)
+    for row, value in entries:
+        instrument, quantity = getattr(row, "instrument", ""), getattr(row, "total_quantity", 0) or 0
+        if stamp := _good_stamp(row):
+            keyed.append(((stamp, quantity), value))
+            if not getattr(row, "pre_open", False):
+                trades[instrument].append((quantity, stamp))
+        else:
+            unstamped.append((instrument, quantity, value))
+    for own in trades.values() if unstamped else ():
+        own.sort()
+    for instrument, quantity, value in unstamped:
+        lower = bisect_left(trades[instrument], (quantity + 1,))
+        keyed.append(((trades[instrument][lower - 1][1] if lower else 0, quantity), value))
+    return (read(value) for _, value in sorted(keyed, key=_KEY))
+
+
+def _good_stamp(row: Any) -> int:
+    """0 unless it falls on the row's trade date."""
+    stamp: int = row.ts_event or 0
+    return stamp if 0 <= stamp - midnight(row.trade_date) < DAY else 0

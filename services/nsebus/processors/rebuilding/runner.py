@@ -1,0 +1,56 @@
+"""Runs rebuilds in the background, on what Kafka keeps."""
+
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Future
+
+from nsebus.base.clock import now
+from nsebus.bus.cluster import Bus
+from nsebus.bus.progress import ShardId
+from nsebus.bus.reading import kept_ranges, read_ranges
+from nsebus.processors.rebuilding.rebuild import Rebuild
+
+_AT_ONCE = 2
+"""One works while the other waits for Kafka. More would only take the interpreter from live bars."""
+
+
+class KafkaLog:
+    """A shard's partition of each topic."""
+
+    def __init__(self, bus: Bus, shard: ShardId) -> None:
+        self._bus, self._shard = bus, shard
+
+    def kept(self, topics: Iterable[str]) -> Mapping[str, range]:
+        partitions = {topic: self._shard.partition(self._bus, topic) for topic in topics}
+        kept = kept_ranges(self._bus, partitions.values())
+        return {topic: kept[at] for topic, at in partitions.items()}
+
+    def read(self, topic: str, offsets: range) -> Iterator[tuple[int, bytes | None, bytes | None]]:
+        for message in read_ranges(self._bus, {self._shard.partition(self._bus, topic): offsets}):
+            yield message.offset() or 0, message.key(), message.value()
+
+
+class RebuildRunner:
+    """The threads of one processor's rebuilds."""
+
+    def __init__(self) -> None:
+        self._running: list[Future[None]] = []
+
+    @property
+    def has_room(self) -> bool:
+        self._running = [each for each in self._running if not each.done()]
+        return len(self._running) < _AT_ONCE
+
+    def start(self, rebuild: Rebuild, log: KafkaLog) -> Future[None]:
+        outcome: Future[None] = Future()
+
+        def run() -> None:
+            try:
+                outcome.set_result(rebuild.run(log, now()))
+            except Exception as error:
+                outcome.set_exception(error)
+
+        self._running.append(outcome)
+        # A pool's threads would hold up the exit, and what is pending is in the saved state.
+        threading.Thread(target=run, name="rebuild", daemon=True).start()
+        return outcome
