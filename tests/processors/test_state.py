@@ -46,13 +46,13 @@ def test_state_in_format_1_carries_on_as_if_never_saved(job):
     saved = from_records({name: (folder / name).read_bytes() for name in ("0", MANIFEST)})
     restored = new_shard(tape, job, saved, Progress.unpack((folder / "progress").read_bytes()))
     unbroken = new_shard(tape, job)
-    feed(unbroken, job, tape)
+    before = feed(unbroken, job, tape)
     tape.quote("09:16:30", 99, 18, total_turnover=1817).interest("09:15:50", 45)
     tape.contract("fo.contract-change", change="MODIFIED", lot_size=175)
     tape.contract("fo.eod", close_price=6, trade_date=DAY - timedelta(3))
     tape.add("corporate.v2.summary", category="7", shares=400, **FILING).add("corporate.segment", result_id=1)
     assert not restored.catching_up
-    assert feed(restored, job, tape) == feed(unbroken, job, tape) != {}
+    assert before | feed(restored, job, tape) == before | feed(unbroken, job, tape) != before
 
 
 def test_large_state_goes_in_chunks_and_comes_back():

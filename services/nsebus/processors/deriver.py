@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict
 from itertools import chain, groupby, islice
 from operator import attrgetter
-from typing import Any
+from typing import Any, cast
 
 import structlog
 
@@ -189,11 +189,9 @@ class Deriver:
             self._clocks[source].hear(date, Seen(*facts))  # type: ignore[arg-type]
 
     def seen(self) -> list[DateSeen]:
-        return [
-            (source, date, *vars(seen).values())
-            for source, clock in sorted(self._clocks.items())
-            for date, seen in clock.shared()
-        ]
+        clocks = sorted(self._clocks.items())
+        shared = ((source, date, seen) for source, clock in clocks for date, seen in clock.shared())
+        return [cast(DateSeen, (source, date, *vars(seen).values())) for source, date, seen in shared]
 
     def dates(self) -> dict[str, int]:
         return {source: clock.dates.today for source, clock in self._clocks.items()}
@@ -338,6 +336,5 @@ def _restored(topology: Topology, saved: Parts) -> dict[str, Derivation]:
 
 
 def _indexed(saved: dict[str, Any]) -> IndexedDay:
-    return IndexedDay(
-        **saved | {"extents": {topic: Extent(**each) for topic, each in saved["extents"].items()}}
-    )
+    saved["extents"] = {topic: Extent(**each) for topic, each in saved["extents"].items()}
+    return IndexedDay(**saved)

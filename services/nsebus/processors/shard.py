@@ -57,10 +57,10 @@ class Shard:
         if saved and INDEX not in saved:
             saved = from_format_1(topology, saved, {topic: each[1] for topic, each in inputs.items()}, now)
         self.deriver = Deriver(topology, saved)
-        self._partitions = {
-            topic: InputPartition(*inputs.get(topic, (0, {})), ordered=topic not in job.notices)
-            for topic in job.all_topics
-        }
+        self._partitions: dict[str, InputPartition] = {}
+        for topic in job.all_topics:
+            position, applied = inputs.get(topic, (0, {}))
+            self._partitions[topic] = InputPartition(position, applied, ordered=topic not in job.notices)
         self._merges = {
             product: Merge(
                 {topic: each for topic, each in self._partitions.items() if self._product(topic) == product}

@@ -46,7 +46,8 @@ class RebuildRunner:
 
         def run() -> None:
             try:
-                outcome.set_result(rebuild.run(log, now()))
+                rebuild.run(log, now())
+                outcome.set_result(None)
             except Exception as error:
                 outcome.set_exception(error)
 
