@@ -63,8 +63,8 @@ BARS_60M = TopicOf[common.Bar]("bars.60m")
 BARS_1D = TopicOf[common.Bar]("bars.1d")
 INSTRUMENTS = TopicOf[common.Instrument]("instruments")
 LATEST = TopicOf[common.Latest]("latest")
-SHAREHOLDING = TopicOf[common.Shareholding]("shareholding")
 RESULTS = TopicOf[common.Results]("results")
+SHAREHOLDING = TopicOf[common.Shareholding]("shareholding")
 
 
 def bars(interval: str) -> TopicOf[common.Bar]:

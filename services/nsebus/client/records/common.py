@@ -315,108 +315,6 @@ class Latest(NamedTuple):
     """Counts the inputs that changed it; of two copies, the higher is newer."""
 
 
-class HolderPart(NamedTuple):
-    name: str | None
-    """The holder."""
-    group: str
-    """PROMOTER, PUBLIC or NON_PUBLIC."""
-    category: str | None
-    """The name of the category that includes its shares."""
-    shares: int
-    """Shares held."""
-    pct: float | None
-    """Their part, as filed (percent)."""
-    pledged_shares: int | None
-    """Shares pledged or encumbered; null in version 1."""
-    locked_in_shares: int | None
-    """Shares locked in, where the filing says."""
-
-
-class Shareholding(NamedTuple):
-    """Who owns a company on one day, from either version of Corporate Data."""
-
-    source: str
-    """The source's name in the settings."""
-    trade_date: dt.date
-    """The trading day, in IST."""
-    symbol: str
-    """NSE's symbol."""
-    as_on_date: dt.date
-    """The day that the filing describes."""
-    company_name: str | None
-    """The company's name."""
-    total_shares: int | None
-    """All shares."""
-    promoter_shares: int | None
-    """Shares of the promoters and their group."""
-    public_shares: int | None
-    """Shares of the public."""
-    non_public_shares: int | None
-    """Shares behind depository receipts and, in version 2, of employee trusts."""
-    mutual_fund_shares: int | None
-    """Public shares of mutual funds."""
-    foreign_portfolio_shares: int | None
-    """Public shares of foreign portfolio (in version 1, institutional) investors."""
-    insurance_shares: int | None
-    """Public shares of insurers."""
-    bank_shares: int | None
-    """Public shares of banks and financial institutions."""
-    individual_shares: int | None
-    """Public shares of individuals."""
-    pledged_shares: int | None
-    """Shares pledged or encumbered; null in version 1."""
-    locked_in_shares: int | None
-    """Shares locked in."""
-    promoter_pct: float | None
-    """The promoters' part of all shares but those behind depository receipts (percent)."""
-    public_pct: float | None
-    """The public's part of the same (percent)."""
-    non_public_pct: float | None
-    """Employee trusts' part of the same; null in version 1 (percent)."""
-    holders: list[HolderPart]
-    """The holders that the filing names, in its order."""
-    previous_as_on_date: dt.date | None
-    """The nearest earlier period that has a filing."""
-    total_shares_change: int | None
-    """Change in total_shares since then."""
-    promoter_shares_change: int | None
-    """Change in promoter_shares since then."""
-    public_shares_change: int | None
-    """Change in public_shares since then."""
-    non_public_shares_change: int | None
-    """Change in non_public_shares since then."""
-    mutual_fund_shares_change: int | None
-    """Change in mutual_fund_shares since then."""
-    foreign_portfolio_shares_change: int | None
-    """Change in foreign_portfolio_shares since then."""
-    insurance_shares_change: int | None
-    """Change in insurance_shares since then."""
-    bank_shares_change: int | None
-    """Change in bank_shares since then."""
-    individual_shares_change: int | None
-    """Change in individual_shares since then."""
-    pledged_shares_change: int | None
-    """Change in pledged_shares since then."""
-    locked_in_shares_change: int | None
-    """Change in locked_in_shares since then."""
-    promoter_pct_change: float | None
-    """Change in promoter_pct since then (percentage points)."""
-    public_pct_change: float | None
-    """Change in public_pct since then (percentage points)."""
-    non_public_pct_change: float | None
-    """Change in non_public_pct since then (percentage points)."""
-    reconciled: bool
-    """Whether the parts meet the filing's own totals."""
-    problems: list[str]
-    """What is missing or off, when they do not."""
-    known_at: dt.datetime
-    """When the last of its inputs was received; use nothing in it before then."""
-    filing_known_at: dt.datetime
-    """The same for this filing alone, without the changes."""
-    version: int
-    """Counts the inputs that changed it; of two copies, the higher is newer."""
-
-
 class SegmentPart(NamedTuple):
     segment_type: str | None
     """RV revenue, RE result, CE capital employed."""
@@ -619,5 +517,107 @@ class Results(NamedTuple):
     """Its figures by business segment, in the order sent."""
     known_at: dt.datetime
     """When the last of its inputs was received; use nothing in it before then."""
+    version: int
+    """Counts the inputs that changed it; of two copies, the higher is newer."""
+
+
+class HolderPart(NamedTuple):
+    name: str | None
+    """The holder."""
+    group: str
+    """PROMOTER, PUBLIC or NON_PUBLIC."""
+    category: str | None
+    """The name of the category that includes its shares."""
+    shares: int
+    """Shares held."""
+    pct: float | None
+    """Their part, as filed (percent)."""
+    pledged_shares: int | None
+    """Shares pledged or encumbered; null in version 1."""
+    locked_in_shares: int | None
+    """Shares locked in, where the filing says."""
+
+
+class Shareholding(NamedTuple):
+    """Who owns a company on one day, from either version of Corporate Data."""
+
+    source: str
+    """The source's name in the settings."""
+    trade_date: dt.date
+    """The trading day, in IST."""
+    symbol: str
+    """NSE's symbol."""
+    as_on_date: dt.date
+    """The day that the filing describes."""
+    company_name: str | None
+    """The company's name."""
+    total_shares: int | None
+    """All shares."""
+    promoter_shares: int | None
+    """Shares of the promoters and their group."""
+    public_shares: int | None
+    """Shares of the public."""
+    non_public_shares: int | None
+    """Shares behind depository receipts and, in version 2, of employee trusts."""
+    mutual_fund_shares: int | None
+    """Public shares of mutual funds."""
+    foreign_portfolio_shares: int | None
+    """Public shares of foreign portfolio (in version 1, institutional) investors."""
+    insurance_shares: int | None
+    """Public shares of insurers."""
+    bank_shares: int | None
+    """Public shares of banks and financial institutions."""
+    individual_shares: int | None
+    """Public shares of individuals."""
+    pledged_shares: int | None
+    """Shares pledged or encumbered; null in version 1."""
+    locked_in_shares: int | None
+    """Shares locked in."""
+    promoter_pct: float | None
+    """The promoters' part of all shares but those behind depository receipts (percent)."""
+    public_pct: float | None
+    """The public's part of the same (percent)."""
+    non_public_pct: float | None
+    """Employee trusts' part of the same; null in version 1 (percent)."""
+    holders: list[HolderPart]
+    """The holders that the filing names, in its order."""
+    previous_as_on_date: dt.date | None
+    """The nearest earlier period that has a filing."""
+    total_shares_change: int | None
+    """Change in total_shares since then."""
+    promoter_shares_change: int | None
+    """Change in promoter_shares since then."""
+    public_shares_change: int | None
+    """Change in public_shares since then."""
+    non_public_shares_change: int | None
+    """Change in non_public_shares since then."""
+    mutual_fund_shares_change: int | None
+    """Change in mutual_fund_shares since then."""
+    foreign_portfolio_shares_change: int | None
+    """Change in foreign_portfolio_shares since then."""
+    insurance_shares_change: int | None
+    """Change in insurance_shares since then."""
+    bank_shares_change: int | None
+    """Change in bank_shares since then."""
+    individual_shares_change: int | None
+    """Change in individual_shares since then."""
+    pledged_shares_change: int | None
+    """Change in pledged_shares since then."""
+    locked_in_shares_change: int | None
+    """Change in locked_in_shares since then."""
+    promoter_pct_change: float | None
+    """Change in promoter_pct since then (percentage points)."""
+    public_pct_change: float | None
+    """Change in public_pct since then (percentage points)."""
+    non_public_pct_change: float | None
+    """Change in non_public_pct since then (percentage points)."""
+    reconciled: bool
+    """Whether the parts meet the filing's own totals."""
+    problems: list[str]
+    """What is missing or off, when they do not."""
+    known_at: dt.datetime
+    """When the last of its inputs was received; use nothing in it before then."""
+    filing_known_at: dt.datetime
+    """The same for this filing alone, without the changes."""
     version: int
     """Counts the inputs that changed it; of two copies, the higher is newer."""
