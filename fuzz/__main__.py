@@ -44,7 +44,7 @@ def fuzz(target: str, seconds: int, package: Path) -> bool:
             command, env=os.environ | environment, stdout=output, stderr=output
         ).returncode
     last_line = log.read_text(errors="replace").strip().rpartition("\n")[2]
-    print(f"{target:<10} {f'FOUND SOMETHING: read {log}' if failed else last_line}", flush=True)
+    print(f"{target:<20} {f'FOUND SOMETHING: read {log}' if failed else last_line}", flush=True)
     return not failed
 
 

@@ -3,14 +3,17 @@
 import gzip
 import tempfile
 from collections.abc import Iterator
+from decimal import Decimal
 from pathlib import Path
 
 from fuzz.targets import FILE_BREAK, SCHEMAS, SNAPSHOT_NAMES
 from nsebus.base.settings import Feed, Settings
 from nsebus.bus.raw import Chunk, Receipt
 from nsebus.codec.avro import schema_id_of
+from nsebus.codec.encoding import encode
 from nsebus.codec.frames import framing_of
 from nsebus.decoder.offline import OfflineDecoder
+from nsebus.feeds.catalogue import SPECS
 from nsebus.receiver.spool.entry import Entry
 from nsebus.receiver.spool.queue import Spool
 from nsebus.simulator.days.catalogue import Size, make_day
@@ -24,6 +27,10 @@ _SETTINGS = b"""prefix = "nse"
 [sources.fo]
 addresses = ["localhost:1"]
 hours = {open = 09:15:00, close = "15:30"}
+date_formats = ["%d/%m/%Y"]
+messages.FP = {widths = {leg1.symbol = 12}, skip_after = {header = 2, leg2 = 1}}
+messages.XN = {like = "FN"}
+messages.XA = {ignore = true}
 [[calendar.sessions]]
 date = 2024-11-01
 open = 18:00:00
@@ -32,7 +39,9 @@ close = 19:00:00
 
 
 def _day(feed: Feed) -> Day:
-    return make_day(feed, DAY, 1, Size(contracts=20, quotes=60, securities=3, companies=2, minutes=2))
+    return make_day(
+        feed, DAY, 1, Size(contracts=20, quotes=60, securities=3, companies=2, minutes=2, fo_version="1.11")
+    )
 
 
 def _one_of_each_code(feed: Feed) -> list[bytes]:
@@ -67,10 +76,27 @@ def seeds() -> Iterator[tuple[str, bytes]]:
     for frames in (tcp_frames(b"".join(sent), 70), [f for data in sent for f in datagram_frames(data, 48)]):
         yield from (("captures", pcap_of(frames, ng=ng)) for ng in (False, True))
     yield from (("avro", value) for value in _avro_values())
+    yield from _changed_layouts()
     yield "spool", _spool_segment(sent)
     yield "metadata", _SETTINGS
     yield "metadata", Receipt("snapshot", DAY, 1, "a", Chunk("1.mkt", "00", 0, 1)).pack()
     yield "metadata", b"CM01/BHAVCOPY/November112024/CMBhavcopy_11112024.txt"
+
+
+def _changed_layouts() -> Iterator[tuple[str, bytes]]:
+    """Each message, unchanged, and with a wider field, new bytes and a date format."""
+    record = {
+        "symbol": "TCS",
+        "option_type": "CE",
+        "strike_price": Decimal(1),
+        "expiry_date": DAY,
+        "ex_date": DAY,
+        "token": 1,
+    }
+    for feed, spec in SPECS.items():
+        for message, layout in enumerate(spec.messages.values()):
+            for change in (bytes(15), b"\1\1\2" + b"\2\x08" * 3 + b"\3\2" * 3):
+                yield f"changed-{feed}", bytes([message]) + change + encode(layout, record)
 
 
 def _avro_values() -> Iterator[bytes]:

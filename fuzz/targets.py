@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from nsebus.base.errors import DataError, SetupError
@@ -15,6 +16,7 @@ from nsebus.codec.frames import BIG_ENDIAN, OVERHEAD, framing_of
 from nsebus.codec.rows import RowReader, field_names
 from nsebus.codec.sequences import Run
 from nsebus.decoder.outlet import Outlet
+from nsebus.feeds.catalogue import FEEDS
 from nsebus.feeds.files import parse_name
 from nsebus.feeds.fo import MESSAGES as FO_MESSAGES
 from nsebus.feeds.layout import Naming
@@ -22,6 +24,7 @@ from nsebus.feeds.snapshot import EOD, records
 from nsebus.feeds.stockwise import MESSAGES as ROWS
 from nsebus.receiver.spool.queue import Spool
 from nsebus.transfer.inputs.captures import read_capture
+from tests.support.changed import CHOICE_BYTES, changed_input
 from tests.support.equality import assert_paths_agree
 from tests.support.feeds import DAY, batch, file, quote, raw
 
@@ -83,6 +86,12 @@ def stockwise(data: bytes) -> None:
     assert_paths_agree(file("U_11112024_100000.csv", data[1:], feed="stockwise"), _source(data[0]))
 
 
+def _changed_layout(feed: Feed, data: bytes) -> None:
+    """The first bytes choose a message and settings that change it."""
+    if found := changed_input(feed, data[:CHOICE_BYTES].ljust(CHOICE_BYTES, b"\0"), data[CHOICE_BYTES:]):
+        assert_paths_agree(*found)
+
+
 def transcoder(data: bytes) -> None:
     """The compiled code alone, many times faster than the targets that compare it with the plain path."""
     run, compiled = Run(high=17), _OUTLET.transcoder
@@ -136,4 +145,4 @@ def metadata(data: bytes) -> None:
 TARGETS: dict[str, Callable[[bytes], None]] = {
     target.__name__: target
     for target in (fo, corporate, snapshot, stockwise, transcoder, captures, avro, spool, metadata)
-}
+} | {f"changed-{feed}": partial(_changed_layout, feed) for feed in FEEDS}

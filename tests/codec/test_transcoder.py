@@ -11,6 +11,7 @@ from nsebus.decoder.outlet import Outlet
 from nsebus.feeds import fo, snapshot, stockwise
 from nsebus.feeds.layout import Naming
 from nsebus.simulator.days.catalogue import Size, make_day
+from tests.support.changed import CHOICE_BYTES, changed_input, specified_layout
 from tests.support.equality import assert_paths_agree
 from tests.support.feeds import DAY, Decoded, batch, file, quote, raw
 from tests.support.strategies import cells_of
@@ -97,6 +98,15 @@ def test_stockwise(damaged, data, source, separator, padded):
     content = damage(data, b"\n".join(lines), damaged)
     outputs = assert_paths_agree(file("U_11112024_100000.csv", content, feed="stockwise"), source)
     assert damaged or not any(topic == "nse.dead-letter" for topic, *_ in outputs)
+
+
+@pytest.mark.parametrize("feed", ["fo", "snapshot", "stockwise"])
+@settings(max_examples=60)
+@given(data=st.data(), choice=st.binary(min_size=CHOICE_BYTES, max_size=CHOICE_BYTES), damaged=st.booleans())
+def test_layouts_changed_by_settings(feed, data, choice, damaged):
+    message = b"".join(data.draw(cells_of(specified_layout(feed, choice)[1], damaged)))
+    if found := changed_input(feed, choice, message):
+        assert_paths_agree(*found)
 
 
 @pytest.mark.parametrize("feed", ["fo", "snapshot", "stockwise"])
