@@ -3,9 +3,10 @@
 import heapq
 import marshal
 import tempfile
+from array import array
 from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import chain, count
 from operator import itemgetter
 from typing import IO, Any, NamedTuple
@@ -15,7 +16,7 @@ from nsebus.base.errors import SetupError
 Entry = tuple[Any, ...]
 """Plain values that sort as a tuple. The third from the end is its place, which no other entry shares."""
 
-OFFSET_BITS = 52
+OFFSET_BITS = 48
 """A place holds an offset in its low bits, and above them a number that stands for the partition."""
 _place_of = itemgetter(-3)
 
@@ -28,13 +29,13 @@ class _Block(NamedTuple):
     file: IO[bytes]
     start: int
     size: int
-    lowest_places: tuple[int, ...]
+    lowest_places: Sequence[int]
 
 
 class Sorter:
     """Entries may be added at any time. `take` gives the lowest of those that it has."""
 
-    def __init__(self, run_length: int = 50_000, block_length: int = 500) -> None:
+    def __init__(self, run_length: int = 50_000, block_length: int = 1000) -> None:
         self._run_length, self._block_length = run_length, block_length
         self._added: list[Entry] = []
         self._sorted: list[Entry] = []
@@ -81,6 +82,8 @@ class Sorter:
         return stop - self._taken
 
     def _merge(self) -> None:
+        if self._blocks and len(self._added) > self._block_length:  # or they would stay until their turn
+            self._spill()
         left = self._sorted[self._taken :]
         merged = left + self._added
         self._added = []
@@ -105,7 +108,7 @@ class Sorter:
                 data, start = marshal.dumps(entries), file.seek(0, 2)
                 file.write(data)
                 file.flush()
-                lowest = _lowest(map(_place_of, entries))
+                lowest = array("Q", _lowest(map(_place_of, entries)))
                 block = _Block(entries[0][:-2], next(self._numbers), file, start, len(data), lowest)
                 heapq.heappush(self._blocks, block)
                 self._blocks_in[file] += 1
