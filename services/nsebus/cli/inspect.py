@@ -1,9 +1,12 @@
+from collections.abc import Iterator
+from functools import cache
 from typing import Annotated
 
 import typer
 
 from nsebus.base.errors import SetupError
-from nsebus.base.settings import load_settings
+from nsebus.base.settings import Source, load_settings
+from nsebus.bus.raw import Raw
 from nsebus.cli.options import (
     DateOption,
     FeedOption,
@@ -15,8 +18,8 @@ from nsebus.cli.options import (
 )
 from nsebus.codec.json_lines import to_json
 from nsebus.decoder.offline import OfflineDecoder
-from nsebus.decoder.outlet import Tally
 from nsebus.diagnostics.census import report, take_census
+from nsebus.diagnostics.summary.report import describe_tally, summarise
 from nsebus.transfer.inputs.reader import InputReader
 
 
@@ -25,32 +28,44 @@ def command(
     feed: FeedOption = None,
     source: SourceOption = None,
     date: DateOption = None,
+    summary: Annotated[
+        bool,
+        typer.Option(
+            "--summary",
+            help="Print no records: set the input against what is expected, and propose settings.",
+        ),
+    ] = False,
     census: Annotated[
-        bool, typer.Option("--census", help="List the codes instead of decoding them.")
+        bool, typer.Option("--census", help="Print no records: list the codes, with text from each.")
     ] = False,
 ) -> None:
     """Decode captures or files to JSON lines, with no Kafka. Exits 1 if there was a dead letter."""
     settings = load_settings()
     name, chosen = choose_source(settings, feed, source)
-    reader = InputReader(paths, chosen, parse_date(date), settings.decoder.max_file_bytes, notice)
+    day, limit, notice_once = parse_date(date), settings.decoder.max_file_bytes, cache(notice)
+    reader = InputReader(paths, chosen, day, limit, notice_once)
     if reader.wrong_date:
         notice(reader.wrong_date)
+
+    def read(as_source: Source) -> Iterator[Raw]:
+        return (
+            reader if as_source is chosen else InputReader(paths, as_source, day, limit, notice_once)
+        ).raws()
+
+    if summary:
+        if census:
+            raise SetupError("--summary and --census are two reports; give one of them")
+        found = summarise(settings, name, chosen, read)
+        print(found.text)
+        raise typer.Exit(int(reader.damaged or found.has_dead_letters))
     if census:
         if chosen.spec.is_files:
-            raise SetupError(f"{chosen.feed} has no code numbers to list; leave out --census")
+            raise SetupError(f"{chosen.feed} has no code numbers to list; use --summary")
         print(*report(take_census(reader.raws(), name, chosen), name, chosen), sep="\n")
         return
     decoder = OfflineDecoder(settings, name)
     for topic, record in decoder.records(reader.raws()):
         print(to_json({"topic": f"{settings.prefix}.{topic}", **record}))
-    notice(_summary(decoder.tally))
+    notice(describe_tally(decoder.tally))
     if reader.damaged or any(outcome == "dead letter" for outcome, _ in decoder.tally):
         raise typer.Exit(1)
-
-
-def _summary(tally: Tally) -> str:
-    published = sum(count for (outcome, _), count in tally.items() if outcome == "published")
-    others = (
-        f"{count} {' '.join(key).strip()}" for key, count in sorted(tally.items()) if key[0] != "published"
-    )
-    return "; ".join((f"{published} decoded", *others))

@@ -18,7 +18,9 @@ _SAMPLES = 3
 
 
 @dataclass
-class Entry:
+class CodeCount:
+    """The messages of one code and length, with text from the first few."""
+
     code: int
     length: int
     name: str | None
@@ -26,14 +28,16 @@ class Entry:
     samples: list[str]
 
 
-def take_census(raws: Iterable[Raw], name: str, source: Source) -> list[Entry]:
-    entries: dict[tuple[int, int], Entry] = {}
-    recognise = Recogniser(name, source)
+def take_census(raws: Iterable[Raw], name: str, source: Source) -> list[CodeCount]:
+    entries: dict[tuple[int, int], CodeCount] = {}
+    recognise, framing = Recogniser(name, source), framing_of(source.feed)
     for raw in raws:
         with suppress(DataError):  # inspect without --census reports the damage
-            for message in framing_of(source.feed).messages(raw.data):
+            for message in framing.messages(framing.resized(raw.data)):
                 known, key = recognise(message), (message.code, len(message.wire))
-                entry = entries.setdefault(key, Entry(*key, None if known.unknown else known.label, 0, []))
+                entry = entries.setdefault(
+                    key, CodeCount(*key, None if known.unknown else known.label, 0, [])
+                )
                 entry.count += 1
                 if len(entry.samples) < _SAMPLES and message.data:
                     entry.samples.append(_sample(message.data, keep_pan=source.keep_pan))
@@ -45,7 +49,7 @@ def _sample(data: bytes, *, keep_pan: bool) -> str:
     return text if keep_pan else _PAN.sub("*" * 10, text)
 
 
-def report(entries: list[Entry], name: str, source: Source) -> Iterator[str]:
+def report(entries: list[CodeCount], name: str, source: Source) -> Iterator[str]:
     """Valid TOML: the listing is in comments, above the block to fill in."""
     yield f"# {'code':>6} {'length':>7} {'count':>9}  message"
     for entry in entries:
@@ -63,6 +67,6 @@ def report(entries: list[Entry], name: str, source: Source) -> Iterator[str]:
             yield f"# NAME = {entry.code}  # {_guess(entry, source)}"
 
 
-def _guess(entry: Entry, source: Source) -> str:
+def _guess(entry: CodeCount, source: Source) -> str:
     names = corporate_v2.names_of_size(entry.length - OVERHEAD) if source.spec.names_its_codes else []
     return f"one of {', '.join(names)}" if names else "unknown"

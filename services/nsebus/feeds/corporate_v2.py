@@ -76,6 +76,11 @@ MESSAGES = dict(
 )
 """By the names that `[sources.NAME.codes]` uses. The thirteenth message, the heartbeat, has no layout."""
 HEARTBEAT = "heartbeat"
+GUESSED_CODES = {
+    **{1007: "declaration", 1008: "summary", 1009: "promoter", 1010: "public", 1011: "non-public"},
+    **{1012: "promoter-unclaimed", 1013: "concert", 1016: "public-unclaimed"},
+}
+"""By the order of the specification's sections. `inspect --summary` offers these; nothing applies them."""
 
 SPEC = FeedSpec(
     name="corporate-v2",

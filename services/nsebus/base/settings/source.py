@@ -118,7 +118,7 @@ class Source(Server, WithPassword):
     segment_stream: Literal["results", "announcements"] = "results"
     """Corporate: the stream whose numbers segments share."""
     codes: dict[V2Message, int] = Field(default_factory=dict)
-    """Corporate v2: each message's code number, as `nsebus inspect --census` helps to find."""
+    """Corporate v2: each message's code number, as `nsebus inspect --summary` helps to find."""
     messages: dict[str, MessageChange] = Field(default_factory=dict)
     date_formats: tuple[Annotated[str, AfterValidator(checked_date_format)], ...] = Field(
         default=(), max_length=4

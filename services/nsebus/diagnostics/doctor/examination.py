@@ -42,6 +42,6 @@ def _check_codes(name: str, source: Source) -> str:
     if unnamed := [message for message in corporate_v2.names_sharing_a_size() if message not in source.codes]:
         raise ConcernError(
             f"sources.{name}.codes has no number for {', '.join(unnamed)}, which become dead letters; "
-            "find them with nsebus inspect --census"
+            "find them with nsebus inspect --summary"
         )
     return "every message is known by its code or its length"
