@@ -16,8 +16,9 @@ from nsebus.cli.options import (
     notice,
     parse_date,
 )
-from nsebus.transfer.ingest import ingest
+from nsebus.transfer.ingest import publish
 from nsebus.transfer.inputs.reader import InputReader
+from nsebus.transfer.outcome import advice, dead_letters_end, read_outcome, summary
 from nsebus.transfer.waiting import wait_until_flushed
 
 
@@ -30,7 +31,7 @@ def command(
         bool, typer.Option("--force-date", help="Load it even if its time stamps are of another day.")
     ] = False,
     wait: Annotated[
-        bool, typer.Option("--wait", help="Return once decoders and processors are done with it.")
+        bool, typer.Option("--wait", help="Wait for decoders and processors, and say what became of it.")
     ] = False,
 ) -> None:
     """Publish captures or files to a source's raw topic. What was published before is not repeated."""
@@ -42,13 +43,23 @@ def command(
     if reader.wrong_date and not force_date:
         raise SetupError(f"{reader.wrong_date}, or add --force-date if the stamps are wrong")
     bus, console = Bus(settings), Console(stderr=True)
+    dead_letters_start = dead_letters_end(bus) if wait else 0
     columns = (*Progress.get_default_columns(), DownloadColumn())
     with Progress(*columns, console=console, disable=not console.is_terminal) as progress:
         task = progress.add_task("Publishing", total=reader.size)
-        written = ingest(bus, name, chosen.feed, reader.raws(lambda size: progress.advance(task, size)))
-    print(f"Published {len(written)} raw records to {bus.raw_topic(name)}.", flush=True)
+        offsets = publish(bus, name, chosen.feed, reader.raws(lambda size: progress.advance(task, size)))
+    records = sum(last - first + 1 for first, last in offsets)
+    print(f"Published {records} raw records to {bus.raw_topic(name)}.", flush=True)
+    has_conflict = False
     if wait:
         with console.status("Waiting for decoders and processors"):
-            wait_until_flushed(bus, name, written.stop)
-    if reader.damaged:
+            wait_until_flushed(bus, name, offsets[-1][1] + 1 if offsets else 0)
+            outcome = read_outcome(bus, name, reader.origin, offsets, dead_letters_start)
+        print(summary(outcome, "files" if chosen.spec.is_files else "messages"), flush=True)
+        for line in advice(outcome, name):
+            notice(line)
+        has_conflict = bool(outcome.conflicts)
+    else:
+        notice("repeats, conflicts and dead letters show only later; --wait reports them")
+    if reader.damaged or has_conflict:
         raise typer.Exit(1)

@@ -1,5 +1,6 @@
 from collections.abc import Container, Mapping, Sequence
 
+from nsebus.codec.conflicts import Comparison
 from nsebus.codec.sequences import Run
 
 class Program:
@@ -24,6 +25,10 @@ class Transcoder:
     named_shard: int
     """The shard of the message just declined, if only its owner got that far; else 0."""
     repeats: int
+    taken: int
+    """The messages that the last `run_batch` stepped over, whichever shard they are of."""
+    repeated: int
+    """The repeats among those."""
     def __init__(
         self,
         outputs: list[tuple[str, bytes, bytes, int]],
@@ -46,6 +51,7 @@ class Transcoder:
         run: Run,
         gaps: int,
         received: dict[int, int],
+        comparison: Comparison | None = None,
     ) -> int: ...
     def run_records(
         self,

@@ -6,8 +6,10 @@ nothing for that message, which the plain path takes before calling again.
 """
 
 from cpython.bytes cimport PyBytes_FromStringAndSize
-from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memchr, memcmp, memcpy, strlen
+
+from nsebus.codec.block_sums import MASK
 
 cdef extern from *:
     ctypedef long long int128 "__int128"
@@ -25,6 +27,9 @@ cdef enum:
     MAX_SOURCE = 256
     NAME_ROOM = MAX_INPUT + 128
     RECORD_ROOM = 3 * NAME_ROOM + MAX_STEPS * (MAX_ARGUMENT + 20) + MAX_SOURCE + 128
+
+
+cdef uint64_t SUM_MASK = MASK
 
 
 cdef inline Cell cell_of(bytes data):
@@ -78,7 +83,7 @@ cdef class Transcoder:
     """Appends `(topic, value, key, partition)` to `outputs` for each message of a shard that it owns."""
 
     cdef public int named_shard
-    cdef public int64_t repeats
+    cdef public int64_t repeats, taken, repeated
     cdef list outputs
     cdef bytes source
     cdef tuple date_templates  # keeps alive what `reading` points to
@@ -124,13 +129,23 @@ cdef class Transcoder:
         self.cut(program, data)
         return self.emit(program, -1)
 
-    def run_batch(self, dict programs, bytes payload not None, Py_ssize_t start, run, int64_t gaps, dict received):
+    def run_batch(
+        self, dict programs, bytes payload not None, Py_ssize_t start, run, int64_t gaps, dict received, comparison=None
+    ):
         """Big-endian messages that come in order, and plain repeats. `programs` go by code and length."""
         cdef int64_t high = run.high, latest = run.latest, began = run.began, settled = run.settled, stamp
         cdef const uint8_t* at
         cdef int code, length
         cdef Program program
-        self.late, self.gaps = False, gaps
+        content = run.content
+        cdef list sums = content.sums
+        cdef int64_t block_end = len(sums) * content.size, expected = INT64_MAX, until = 0
+        cdef uint64_t summand, run_sum = 0, compared_sum = 0
+        cdef bint is_behind = False, is_stamped = False
+        cdef Py_ssize_t first = start
+        if comparison is not None:
+            expected, until = comparison.next, comparison.until
+        self.late, self.gaps, self.taken, self.repeated = False, gaps, 0, 0
         while 0 <= start <= len(payload) - 11:
             self.named_shard = 0
             at = <const uint8_t*>payload + start
@@ -141,17 +156,34 @@ cdef class Transcoder:
             if at[length - 1] != c'\r' or not checksum_holds(at + 8, program.size):
                 break
             self.sequence = <uint32_t>at[4] << 24 | at[5] << 16 | at[6] << 8 | at[7]
+            if self.sequence > expected or self.sequence == expected >= until:
+                break
+            summand = min(at[length - 3], at[length - 2]) << 8 | max(at[length - 3], at[length - 2])
+            summand *= 2 * self.sequence + 1
             self.cut(program, at + 8)
             stamp = self.stamp(program)
             if settled < self.sequence <= high and 0 <= stamp <= latest:
                 self.repeats += self.owned[0]
-            elif self.sequence == high + 1 and stamp >= 0 and self.emit(program, -1):
+                self.repeated += 1
+            elif self.sequence == high + 1 <= block_end and stamp >= 0 and self.emit(program, -1):
                 high, latest, began = self.sequence, max(latest, stamp), began or stamp
                 received[code] = received.get(code, 0) + 1
+                run_sum += summand
             else:
                 break
+            is_behind, is_stamped = self.sequence < expected, is_stamped or stamp > 0
+            if not is_behind:
+                expected, compared_sum = expected + 1, compared_sum + summand
+            self.taken += 1
             start += length
         run.high, run.latest, run.began = high, latest, began
+        if run_sum:
+            sums[len(sums) - 1] = (<uint64_t>sums[len(sums) - 1] + run_sum) & SUM_MASK
+        if comparison is not None and start > first:
+            comparison.next, comparison.total = expected, (<uint64_t>comparison.total + compared_sum) & SUM_MASK
+            comparison.is_behind = is_behind
+            if is_stamped or is_behind:
+                comparison.is_placed = True
         return start
 
     def run_records(self, dict programs, dict securities, dict indices, bytes data not None, Py_ssize_t start, Py_ssize_t stop):

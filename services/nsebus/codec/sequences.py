@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from nsebus.codec import spans
+from nsebus.codec.block_sums import BlockSums
 from nsebus.codec.spans import Span
 
 MAX_OPEN_GAPS = 10_000
@@ -20,6 +21,8 @@ class Arrival(NamedTuple):
     """The exchange's time in seconds, or 0."""
     code: str = ""
     """Given where a repeat must match in code as well as number."""
+    summand: int = 0
+    """Of its content, for the run's `BlockSums`."""
 
     @property
     def mark(self) -> str:
@@ -51,6 +54,7 @@ class Run:
     missing: list[Span] = field(default_factory=list)
     digests: dict[str, int] = field(default_factory=dict)
     by_code: dict[str, list[Span]] = field(default_factory=dict)
+    content: BlockSums = field(default_factory=BlockSums)
 
     def has_seen(self, arrival: Arrival) -> bool:
         if arrival.code:
@@ -78,7 +82,10 @@ class Run:
         number, filled = arrival.number, self._forget_stray(arrival)
         opened = (self.high + 1, number - 1) if number > self.high + 1 else None
         late = spans.holds(self.missing, number)
+        self.content.add(number, arrival.summand, self.high)
         if opened:
+            if len(self.missing) >= MAX_OPEN_GAPS:
+                self.content.known_after = max(self.content.known_after, self.missing[0][1])
             self.missing = [*self.missing[1 - MAX_OPEN_GAPS :], opened]
             self.settled = max(self.settled, number - 1)
         if late:
@@ -106,6 +113,7 @@ class Run:
             return None
         self.missing.pop()
         self.high = self.settled = first - 1
+        self.content = BlockSums()
         return first, last
 
 
@@ -126,6 +134,21 @@ class Stream:
             self.maybe_ignored = number
 
     def admit(self, arrival: Arrival) -> Verdict:
+        return self.admit_to(self.run_of(arrival), arrival)
+
+    def admit_to(self, index: int, arrival: Arrival) -> Verdict:
+        self.following[arrival.origin] = index
+        verdict = self.runs[index].admit(arrival)
+        self.gaps += verdict.opened is not None
+        return verdict._replace(run=index)
+
+    def forget_run(self, index: int, origin: str) -> None:
+        """For a run that one origin began and that proved to be none, so that no other strays into it."""
+        del self.following[origin]
+        if index == len(self.runs) - 1 and index not in self.following.values():
+            self.runs.pop()
+
+    def _admit_ignored(self, arrival: Arrival) -> None:
         newest = self.runs[-1]
         if self.maybe_ignored and arrival.number > newest.high:
             for number in (
@@ -133,10 +156,6 @@ class Stream:
             ):
                 newest.admit(Arrival(number))
             self.maybe_ignored = 0
-        index = self.following[arrival.origin] = self._run_of(arrival)
-        verdict = self.runs[index].admit(arrival)
-        self.gaps += verdict.opened is not None
-        return verdict._replace(run=index)
 
     def newest_run_of(self, origin: str) -> Run | None:
         """The run in which the origin's next number needs no judging, if there is one."""
@@ -147,7 +166,9 @@ class Stream:
     def missing(self) -> int:
         return sum(last - first + 1 for run in self.runs for first, last in run.missing)
 
-    def _run_of(self, arrival: Arrival) -> int:
+    def run_of(self, arrival: Arrival) -> int:
+        """The run that the arrival belongs to, which is a new one if it shows a restart."""
+        self._admit_ignored(arrival)
         runs, stamp, newest = self.runs, arrival.stamp, len(self.runs) - 1
         index = self.following.get(arrival.origin, 0 if stamp else newest)
         while index < newest and runs[index].ended_before(arrival) and stamp >= runs[index + 1].began > 0:

@@ -6,16 +6,20 @@ from contextlib import suppress
 from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Source
 from nsebus.codec.advice import length_remedy
+from nsebus.codec.block_sums import summand
 from nsebus.codec.cells import read_cell, text_of
-from nsebus.codec.frames import BATCH_HEADER_SIZE, OVERHEAD, Message, framing_of
+from nsebus.codec.conflicts import Comparison
+from nsebus.codec.frames import BATCH_HEADER_SIZE, OVERHEAD, Message, checksum, framing_of
 from nsebus.codec.plain import cut
 from nsebus.codec.recognition import Recognised, Recogniser
-from nsebus.codec.sequences import Arrival, Stream
+from nsebus.codec.sequences import Arrival, Stream, Verdict
 from nsebus.decoder.outlet import Outlet
 from nsebus.decoder.sessions import Place, opens_market
 from nsebus.decoder.state import Day
 from nsebus.feeds import fo
 from nsebus.feeds.layout import Layout, Naming
+
+_COMPARISONS_KEPT = 6
 
 
 class BatchDecoder:
@@ -39,6 +43,14 @@ class BatchDecoder:
 
     def decode(self, day: Day, origin: str, data: bytes) -> None:
         data = self._framing.resized(data)
+        comparison = self._comparison(day, self._market_stream, origin) if self._market_stream else None
+        if comparison and comparison.conflict:
+            for batch in self._framing.split(data)[
+                0
+            ]:  # there may be a whole day of them, so none is inflated
+                self._outlet.count_input(messages := self._framing.message_count(batch))
+                self._outlet.set_aside_conflicting(messages)
+            return
         while True:  # a datagram may hold more than one batch
             size = len(data)
             try:
@@ -47,21 +59,23 @@ class BatchDecoder:
             except DataError as error:
                 self._outlet.dead_letter(error, data[:size])
             else:
-                self._decode_payload(day, origin, payload)
+                self._decode_payload(day, origin, payload, comparison)
             data = data[size:]
             if not data:
                 return
 
-    def _decode_payload(self, day: Day, origin: str, payload: bytes) -> None:
-        start = 0
+    def _decode_payload(self, day: Day, origin: str, payload: bytes, comparison: Comparison | None) -> None:
+        start, transcoder = 0, self._outlet.transcoder
         while start < len(payload):
             if self._programs and (stream := day.streams.get(self._market_stream)):
                 run = stream.newest_run_of(origin)
-                if run and run.high >= self._digests:
+                if run and run.high >= self._digests and not (comparison and comparison.conflict):
                     self._outlet.mark_sessions(day.sessions.through((len(stream.runs) - 1, run.high)))
-                    start = self._outlet.transcoder.run_batch(
-                        self._programs, payload, start, run, stream.gaps, day.received
+                    start = transcoder.run_batch(
+                        self._programs, payload, start, run, stream.gaps, day.received, comparison
                     )
+                    if comparison:
+                        self._outlet.count_input(transcoder.taken, transcoder.repeated)
                     if start == len(payload):
                         return
             try:
@@ -83,8 +97,8 @@ class BatchDecoder:
         if layout is None and known.unknown is None and not known.is_ignored:
             self._outlet.count("set aside", "control")
             return
+        self._outlet.count_input()
         if not self._admit(day, origin, message, known):
-            self._outlet.count("set aside", "repeat")
             return
         if known.is_ignored:
             self._outlet.count("set aside", "ignored")
@@ -126,10 +140,12 @@ class BatchDecoder:
         return f"{label} has {len(data)} bytes of data, not {size}; {remedy}"
 
     def _admit(self, day: Day, origin: str, message: Message, known: Recognised) -> bool:
-        """False for a repeat."""
+        """False for a message that it sets aside, as a repeat or a conflict."""
         if known.stream is None and known.layout:  # a Corporate end of feed
             self._outlet.number(None)
             repeat, day.ended = day.ended, True
+            if repeat:
+                self._outlet.set_aside_repeat()
             return not repeat
         if known.stream is None:
             for name in self._source.spec.streams if known.is_ignored else ():
@@ -142,7 +158,15 @@ class BatchDecoder:
             return True
         digest = zlib.crc32(message.data, message.code) if message.sequence <= self._digests else None
         code = known.label if known.stream == self._source.segment_stream else ""
-        verdict = stream.admit(Arrival(message.sequence, origin, digest, self._stamp(message, known), code))
+        # Two codes may share a number there, so its sums would tell nothing.
+        value = 0 if code else summand(message.sequence, checksum(message.data))
+        arrival = Arrival(message.sequence, origin, digest, self._stamp(message, known), code, value)
+        verdict = self._judge(day, known.stream, arrival, message)
+        if verdict is None:
+            self._outlet.set_aside_conflicting()
+            return False
+        if verdict.repeat:
+            self._outlet.set_aside_repeat()
         self._outlet.report_gaps(known.stream, verdict)
         self._outlet.number(message.sequence, verdict.late, stream.gaps)
         if verdict.filled and not verdict.late:
@@ -152,6 +176,33 @@ class BatchDecoder:
             day.received[message.code] = day.received.get(message.code, 0) + 1
             self._follow_sessions(day, stream, (verdict.run, message.sequence), message, known)
         return not verdict.repeat
+
+    def _judge(self, day: Day, stream: str, arrival: Arrival, message: Message) -> Verdict | None:
+        """None for a message of a capture that conflicts with the day."""
+        comparison = self._comparison(day, stream, arrival.origin)
+        if comparison is None:
+            return day.stream(stream).admit(arrival)
+        if comparison.conflict:
+            return None
+        verdict = comparison.admit(day.stream(stream), arrival, is_timed=stream == self._market_stream)
+        if numbers := comparison.conflict:
+            where = f"at number {numbers[0]}" if numbers[0] == numbers[1] else "within numbers {} to {}"
+            self._outlet.report_conflict(
+                f"a capture differs from the {stream} messages that were loaded, {where.format(*numbers)}, "
+                "and the rest of them were refused",
+                message.wire,
+                stream=stream,
+                sequence=message.sequence,
+            )
+        return verdict
+
+    def _comparison(self, day: Day, stream: str, origin: str) -> Comparison | None:
+        """None for a receiver."""
+        if self._outlet.ingest is None:
+            return None
+        if (key := f"{stream}|{origin}") not in day.comparisons:
+            day.comparisons = dict([*day.comparisons.items(), (key, Comparison())][-_COMPARISONS_KEPT:])
+        return day.comparisons[key]
 
     def _follow_sessions(
         self, day: Day, stream: Stream, place: Place, message: Message, known: Recognised

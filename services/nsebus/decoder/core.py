@@ -12,6 +12,7 @@ from nsebus.bus.schema_ids import Schemas
 from nsebus.codec.gzip_files import gunzip
 from nsebus.decoder.batches import BatchDecoder
 from nsebus.decoder.files import Recall, assemble
+from nsebus.decoder.ingests import counts_of
 from nsebus.decoder.masters import Masters
 from nsebus.decoder.outlet import Outlet
 from nsebus.decoder.snapshot import SnapshotDecoder
@@ -51,6 +52,7 @@ class SourceDecoder:
         """A batch is done on return. A file is done by iterating, which pauses after each slice of it."""
         receipt = raw.receipt
         self.outlet.begin(receipt, self.raw_offset_base + raw.offset)
+        self.outlet.ingest = counts_of(self.state.ingests, receipt.origin)
         try:
             self._check_feed(receipt.feed, is_file=receipt.chunk is not None)
             if receipt.chunk:

@@ -58,8 +58,18 @@ def is_repeat(day: Day, file: File) -> bool:
 
 def published_start(day: Day, name: str, data: bytes) -> int:
     """How much of the data was published already, from a copy that was taken while it was being written."""
-    length, crc = day.recent_files.get(name.lower(), (0, 0))
+    length, crc = _published(day, name)
     return length if length <= len(data) and zlib.crc32(memoryview(data)[:length]) == crc else 0
+
+
+def has_other_content(day: Day, name: str, data: bytes) -> bool:
+    """Whether a file of this name was published, and this one does not start as that did."""
+    return bool(data) and _published(day, name)[0] > published_start(day, name, data)
+
+
+def _published(day: Day, name: str) -> tuple[int, int]:
+    plain = name.lower().removesuffix(".gz")
+    return max(day.recent_files.get(spelling, (0, 0)) for spelling in (plain, f"{plain}.gz"))
 
 
 def remember_published(day: Day, name: str, data: bytes | memoryview) -> None:

@@ -24,7 +24,7 @@ def decode_lines(
     """`text` is UTF-8 with LF line ends. `plain` gets a line and where it starts. Yields after each slice."""
     start = published_start(day, file_name, text)
     if text and start == len(text):
-        outlet.count("set aside", "repeat")
+        outlet.set_aside_repeat()
         return
     if text[start : start + 1] not in b"\n":  # the earlier copy may have ended in mid-line
         start = text.rfind(b"\n", 0, start) + 1

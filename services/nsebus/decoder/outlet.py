@@ -20,6 +20,7 @@ from nsebus.codec.plain import read_record
 from nsebus.codec.programs import Program, Transcoder, compile_layout
 from nsebus.codec.sequences import Verdict
 from nsebus.codec.times import epoch_pivot
+from nsebus.decoder.ingests import IngestCounts, conflict
 from nsebus.feeds.layout import Layout, Naming
 
 Output = tuple[str, bytes, bytes, int]
@@ -34,6 +35,8 @@ class Outlet:
     def __init__(self, settings: Settings, name: str, source: Source, schemas: Schemas) -> None:
         self.name = name
         self.outputs: list[Output] = []
+        self.ingest: IngestCounts | None = None
+        """Set while the raw record is one that `ingest` brought."""
         date_formats = [DateFormat(text) for text in source.date_formats]
         self.transcoder = Transcoder(
             self.outputs,
@@ -151,6 +154,26 @@ class Outlet:
         """For what every worker sees, and so only shard 0 counts."""
         if 0 in self._shards:
             self._tally[outcome, detail] += 1
+
+    def count_input(self, total: int = 1, repeated: int = 0) -> None:
+        """For `ingest --wait`, which counts a feed's messages or its files."""
+        if self.ingest:
+            self.ingest.total += total
+            self.ingest.repeated += repeated
+
+    def set_aside_repeat(self) -> None:
+        self.count("set aside", "repeat")
+        self.count_input(0, repeated=1)
+
+    def set_aside_conflicting(self, number: int = 1) -> None:
+        if 0 in self._shards:
+            self._tally["set aside", "conflict"] += number
+        if self.ingest:
+            self.ingest.conflicting += number
+
+    def report_conflict(self, what: str, data: bytes, **place: str | int | None) -> None:
+        self.transcoder.named_shard = 0  # every worker sees a conflict
+        self.dead_letter(conflict(what, self.name, self._trade_date), data, **place)
 
     def take_tally(self) -> Tally:
         tally, self._tally = self._tally, Counter()

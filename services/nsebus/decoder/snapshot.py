@@ -14,6 +14,7 @@ from nsebus.codec.plain import cut
 from nsebus.codec.programs import Program
 from nsebus.codec.sequences import Arrival
 from nsebus.decoder.files import SLICE_BYTES, File, is_repeat, published_start, remember_published
+from nsebus.decoder.ingests import FileContents
 from nsebus.decoder.lines import decode_lines
 from nsebus.decoder.masters import Masters
 from nsebus.decoder.outlet import Outlet
@@ -53,9 +54,10 @@ class SnapshotDecoder:
     def decode(self, day: Day, receipt: Receipt, name: FileName, file: File, data: bytes) -> Iterator[None]:
         outlet = self._outlet
         outlet.number(None)
+        outlet.count_input()
         if name.kind == BHAVCOPY:
             if is_repeat(day, file):
-                outlet.count("set aside", "repeat")
+                outlet.set_aside_repeat()
             else:
                 text = decode_document(data).encode()
                 yield from decode_lines(outlet, day, file.name, text, self._bhavcopy, "", self._decode_line)
@@ -65,8 +67,10 @@ class SnapshotDecoder:
             self._masters.remember(receipt, file)
         is_new = not is_repeat(day, file) if name.kind == MASTER else self._admit(day, name, len(data), end)
         if (not is_new and not 0 < start < end) or 0 < start == len(data):
-            outlet.count("set aside", "repeat")
+            self._set_aside(day, name, file, data, is_whole=0 < end == len(data))
             return
+        if name.kind != MASTER and 0 < end == len(data):
+            day.contents.setdefault(name.kind, FileContents()).add(name.number, data)
         if start or not file.content.startswith(GZIP_MAGIC):  # a whole gzip stream cannot grow
             remember_published(day, file.name, memoryview(data)[:end])
         if name.kind != MASTER:
@@ -81,6 +85,21 @@ class SnapshotDecoder:
         if end < len(data):
             cut_off = DataError(Reason.TRUNCATED, f"the file holds no whole record from byte {end} on")
             outlet.dead_letter(cut_off, data[end:], file=file.name)
+
+    def _set_aside(self, day: Day, name: FileName, file: File, data: bytes, *, is_whole: bool) -> None:
+        """NSE's two servers differ under one number, so other content is a conflict only from `ingest`."""
+        contents = day.contents.get(name.kind)
+        if self._outlet.ingest and is_whole and contents and contents.differs(name.number, data):
+            self._outlet.set_aside_conflicting()
+            self._outlet.report_conflict(
+                f"{file.name} differs from the file of that number that was loaded, and was refused",
+                b"",
+                stream=name.kind,
+                sequence=name.number,
+                file=file.name,
+            )
+        else:
+            self._outlet.set_aside_repeat()
 
     def _describe_file(self, interval: int | None, master_rows: int | None) -> None:
         """Sets the fields that are the same in all of a file's records."""

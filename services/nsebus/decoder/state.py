@@ -10,8 +10,10 @@ from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Feed
 from nsebus.bus.checkpoints import Checkpoint
 from nsebus.codec import spans
+from nsebus.codec.conflicts import Comparison
 from nsebus.codec.sequences import Stream
 from nsebus.codec.spans import Span
+from nsebus.decoder.ingests import FileContents, IngestCounts
 from nsebus.decoder.sessions import Sessions
 
 DAYS_KEPT = 7
@@ -33,6 +35,12 @@ class Day:
     """Snapshot: by kind, the numbers of which only an empty copy has come."""
     recent_files: dict[str, tuple[int, int]] = field(default_factory=dict)
     """The length and CRC of the latest files by name, by which to know one that comes again with more."""
+    contents: dict[str, FileContents] = field(default_factory=dict)
+    """Snapshot: by kind, what the numbered files held."""
+    last_stamp: int = 0
+    """Stock Wise: a file with a known name is a conflict unless all its stamps are later than this."""
+    comparisons: dict[str, Comparison] = field(default_factory=dict)
+    """By stream and origin, for the latest captures that `ingest` brought."""
     ended: bool = False
     """Corporate: whether its end of feed, which has no number, was published."""
     sessions: Sessions = field(default_factory=Sessions)
@@ -73,6 +81,8 @@ class SourceState:
     masters: dict[date, StoredFile] = field(default_factory=dict)
     unfinished: dict[str, dict[int, int]] = field(default_factory=dict)
     """For each file that still lacks chunks, the raw offset of each that came."""
+    ingests: dict[str, IngestCounts] = field(default_factory=dict)
+    """What became of the latest loads, for `ingest --wait` to read."""
 
     def day(self, trade_date: date, older: OlderDays, raw_offset: int) -> Day:
         """The date's state, for the raw record at this offset."""

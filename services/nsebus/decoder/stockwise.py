@@ -8,7 +8,9 @@ from nsebus.base.settings import Source
 from nsebus.base.text import decode_document
 from nsebus.codec import sheets
 from nsebus.codec.advice import code_remedy
-from nsebus.decoder.files import File, is_repeat
+from nsebus.codec.stamps import row_stamps
+from nsebus.codec.times import MAX_SECONDS
+from nsebus.decoder.files import File, has_other_content, is_repeat
 from nsebus.decoder.lines import decode_lines
 from nsebus.decoder.outlet import Outlet
 from nsebus.decoder.sessions import Place, opens_market
@@ -31,16 +33,20 @@ class StockwiseDecoder:
         }
 
     def decode(self, day: Day, file: File, data: bytes) -> Iterator[None]:
+        self._outlet.count_input()
         if is_repeat(day, file):
-            self._outlet.count("set aside", "repeat")
+            self._outlet.set_aside_repeat()
             return
         text = decode_document(data)
         dialect = sheets.dialect_of(text, self._types)._replace(
             date_formats=self._outlet.reading.date_formats
         )
-        self._outlet.number(None)
-        name = parse_name(file.name)
+        whole = sheets.without_cut_quote(text, dialect.separator, self._types)
+        content, name = whole.encode(), parse_name(file.name)
         time = name.number if name else 0
+        if time and self._refuse_if_conflicting(day, file, text, content):
+            return
+        self._outlet.number(None)
         is_early = 0 < time < int(f"{self._source.spec.hours[0]:%H%M%S}")
         order = time or len(day.files)  # files with no time in their names count as they come
         self._outlet.mark_sessions(day.sessions.through((order, -1)))
@@ -54,13 +60,25 @@ class StockwiseDecoder:
 
         # In a file with decimal commas, 1.234 is not what the transcoder would take it for.
         programs = {} if dialect.decimal_mark == "," else self._programs
-        whole = sheets.without_cut_quote(text, dialect.separator, self._types)
-        yield from decode_lines(
-            self._outlet, day, file.name, whole.encode(), programs, dialect.separator, plain
-        )
+        yield from decode_lines(self._outlet, day, file.name, content, programs, dialect.separator, plain)
         if cut := text[len(whole) :]:
             error = DataError(Reason.TRUNCATED, "the file ends in the middle of a quote")
             self._outlet.dead_letter(error, cut.encode(), file=file.name, line=whole.count("\n") + 1)
+
+    def _refuse_if_conflicting(self, day: Day, file: File, text: str, content: bytes) -> bool:
+        """A known name with other content is a conflict, unless it has grown or holds only later quotes."""
+        if not self._outlet.ingest:
+            day.last_stamp = MAX_SECONDS  # NSE's own names are unique, so there is no need to read stamps
+            return False
+        stamps = row_stamps(self._source, text)
+        if min(stamps, default=0) <= day.last_stamp and has_other_content(day, file.name, content):
+            day.files.pop()  # or it would pass for a repeat the next time
+            self._outlet.set_aside_conflicting()
+            what = f"{file.name} differs from the file of that name that was loaded, and was refused"
+            self._outlet.report_conflict(what, b"", file=file.name)
+            return True
+        day.last_stamp = max([day.last_stamp, *stamps])
+        return False
 
     def _decode_row(
         self, cells: list[str], dialect: sheets.Dialect, day: Day, place: Place, *, is_early: bool

@@ -10,6 +10,7 @@ from nsebus.bus.checkpoints import read_checkpoints
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic, provision
 from nsebus.bus.raw import HEADER, Raw
+from nsebus.codec.spans import Span
 from nsebus.decoder.state import SourceState
 
 _DELIVERY_SECONDS = 60
@@ -17,6 +18,12 @@ _DELIVERY_SECONDS = 60
 
 def ingest(bus: Bus, source: str, feed: Feed, raws: Iterable[Raw]) -> range:
     """Gives the stretch of the raw topic that holds them."""
+    written = publish(bus, source, feed, raws)
+    return range(written[0][0], written[-1][1] + 1) if written else range(0)
+
+
+def publish(bus: Bus, source: str, feed: Feed, raws: Iterable[Raw]) -> list[Span]:
+    """Gives their offsets, between which a receiver may have written."""
     provision(bus)
     ensure_raw_topic(bus, source, feed)
     state = SourceState.of(read_checkpoints(bus, [source], [0])[source].get(0))
@@ -29,16 +36,17 @@ def ingest(bus: Bus, source: str, feed: Feed, raws: Iterable[Raw]) -> range:
             "enable.gapless.guarantee": True,
         }
     )
-    written, topic = range(0), bus.raw_topic(source)
+    written: list[Span] = []
+    topic = bus.raw_topic(source)
 
     def delivered(error: KafkaError | None, message: Message) -> None:
-        nonlocal written
         if error:
             raise UnavailableError(
                 f"Kafka did not take a record ({error.str()}); ingest again, which repeats nothing"
             )
         offset = message.offset() or 0
-        written = range(written.start if written else offset, offset + 1)
+        first = written.pop()[0] if written and written[-1][1] == offset - 1 else offset
+        written.append((first, offset))
 
     for receipt, data, _ in raws:
         while True:
