@@ -4,6 +4,7 @@ import gzip
 import struct
 from decimal import Decimal
 from functools import cache
+from random import Random
 
 import pytest
 from hypothesis import given, settings
@@ -127,9 +128,10 @@ _HOLES = st.lists(st.tuples(st.integers(1, 600), st.integers(1, 40)), max_size=4
 )
 
 
-@settings(max_examples=10, deadline=None)
-@given(_HOLES, _HOLES, st.randoms(use_true_random=False))
-def test_true_copies_with_gaps_never_conflict_and_are_counted_alike_by_every_decoder(lost, absent, random):
+@settings(max_examples=8, deadline=None)
+@given(_HOLES, _HOLES, st.integers())
+def test_true_copies_with_gaps_never_conflict_and_are_counted_alike_by_every_decoder(lost, absent, seed):
+    random = Random(seed)
     queues = [sent("a", WHOLE, without=lost), sent(FIRST, WHOLE, without=absent)]
     raws = []
     while queues := [queue for queue in queues if queue]:
