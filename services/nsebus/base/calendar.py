@@ -21,8 +21,6 @@ UNKNOWN_HOURS = frozenset({date(2026, 11, 8)})
 """Dates that have a special session whose hours are not known."""
 
 _SATURDAY = 5
-_CHANGED_HOURS: dict[str, dict[date, Times]] = {"fo": {date(2026, 8, 3): (time(9, 15), time(15, 40))}}
-"""By feed, the usual hours from each date on."""
 _CLOSURES = frozenset({date(2024, 1, 22), date(2024, 5, 20), date(2024, 11, 20)})
 """Those that the package lacks."""
 _TWO_SESSIONS = ((time(9, 15), time(10)), (time(11, 30), time(12, 30)))
@@ -88,7 +86,7 @@ class SourceCalendar:
 
     def _usual(self, day: date, extended: bool) -> Times:
         source = self._source
-        changes = {} if extended or source.hours else _CHANGED_HOURS.get(source.feed, {})
+        changes = {} if extended or source.hours else source.spec.changed_hours
         if since := max((start for start in changes if start <= day), default=None):
             return changes[since]
         hours = source.extended_hours if extended else source.usual_hours

@@ -5,16 +5,17 @@ from typing import Any
 
 from nsebus.base.clock import to_micros
 from nsebus.bus.catalogue import DECODED
+from nsebus.derived.rows import market_topics
 
 Record = dict[str, Any]
 
 BARS = "bars."
-_QUOTES = ("fo.quote", "snapshot.quote", "stockwise.quote")
+_QUOTES = market_topics("quote")
 _KEYS = {
     "shareholding": ("symbol", "as_on_date"),
     "results": ("symbol", "period_to"),
     "attachment": ("attachment",),
-    "snapshot.eod": ("instrument",),
+    **dict.fromkeys(market_topics("eod"), ("instrument",)),
     "status": ("receiver",),
 }
 

@@ -4,6 +4,7 @@ This is version 1.1, with what others have seen of version 1.11: a longer FT, a 
 """
 
 from dataclasses import replace
+from datetime import date, time
 
 from nsebus.feeds import fields as f
 from nsebus.feeds.fields import count, price
@@ -184,6 +185,7 @@ SPEC = FeedSpec(
     ),
     messages={letters(code): layout for code, layout in MESSAGES.items()},
     other_versions={"FT": (CONTRACT,)},
+    changed_hours={date(2026, 8, 3): (time(9, 15), time(15, 40))},
     silence_seconds=10,
     market=MarketSpec(
         inputs=(CONTRACT, CONTRACT_CHANGE, OPEN_INTEREST, QUOTE, EOD),

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import time
+from datetime import date, time
 from typing import Literal
 
 from nsebus.feeds.layout import Layout
@@ -123,6 +123,8 @@ class FeedSpec:
     """Further layouts under a code of `messages`, each told by its length."""
     hours: tuple[time, time] = (time(9, 15), time(15, 30))
     """IST: when the market is open, or else when heartbeats are due."""
+    changed_hours: Mapping[date, tuple[time, time]] = field(default_factory=dict)
+    """The hours from each date on."""
     silence_seconds: float | None = None
     """How long a silence is a fault. None for files, whose interval decides."""
     market: MarketSpec | None = None
