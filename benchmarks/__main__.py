@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import decoder, large_files, latency, memory, pipeline, transcoding
+from benchmarks import decoder, large_files, latency, memory, pipeline, subscriber, transcoding
 from benchmarks.report import HEADING, to_markdown
 from benchmarks.rig import Rig
 from nsebus.base.logs import configure_logs
@@ -19,6 +19,9 @@ GROUPS = {
     "pipeline": pipeline.whole_rows,
     "latency": latency.rows,
     "client": pipeline.client_rows,
+    "ordered": subscriber.ordered_rows,
+    "ordered-memory": subscriber.ordered_memory_rows,
+    "chain": subscriber.chain_rows,
     "memory": memory.rows,
     "state": pipeline.state_rows,
     "files": large_files.rows,

@@ -204,8 +204,14 @@ def test_the_client_package_keeps_in_step_with_the_project():
     )
 
 
-def test_importing_the_client_leaves_the_heavy_libraries_out():
+def test_importing_the_client_needs_no_library_and_no_compiled_module_of_the_services():
     code = (
-        "import sys, nsebus.client; print({'faust', 'asyncssh', 'pyarrow', 'matplotlib'} & set(sys.modules))"
+        "import sys, confluent_kafka.admin, fastavro, pydantic; pydantic.create_model('M', x=(int, 1));"
+        "sys.modules['nsebus.codec._rows'] = None; before = set(sys.modules); import nsebus.client;"
+        "print(*(name for name in sys.modules.keys() - before if getattr(sys.modules[name], '__file__', '')))"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+    names = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    packages = {name.split(".")[0] for name in names if not name.startswith("_")} - sys.stdlib_module_names
+    assert packages <= {"nsebus", "confluent_kafka", "pydantic"}
+    assert "nsebus.codec.plain_rows" in names
+    assert [name for name in names if name.startswith("nsebus.") and "._" in name] == []

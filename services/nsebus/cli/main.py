@@ -18,7 +18,7 @@ from nsebus.cli.help import Command, Program
 
 COMMANDS = {
     "Run": ("demo", "up", "down", "receive", "decode", "process", "registry", "simulate"),
-    "Read": ("tail", "export", "chart", "inspect"),
+    "Read": ("tail", "export", "chart", "chain", "inspect"),
     "Load": ("ingest", "replay", "repair", "retract"),
     "Operate": ("status", "doctor", "reconcile", "topics", "transactions", "password"),
 }

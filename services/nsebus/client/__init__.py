@@ -14,21 +14,26 @@ from nsebus.base.settings import Settings, load_settings
 from nsebus.bus.reader.selection import Position
 from nsebus.client import records, topics
 from nsebus.client.aio import AsyncSubscription, subscribe_async
+from nsebus.client.chain import Leg, OptionChain, Strike, option_chain
 from nsebus.client.options import Options, TopicOf
 from nsebus.client.subscription import Subscription, subscribe
 
 __all__ = [
     "AsyncSubscription",
     "DataError",
+    "Leg",
     "NsebusError",
+    "OptionChain",
     "Options",
     "Position",
     "Settings",
     "SetupError",
+    "Strike",
     "Subscription",
     "TopicOf",
     "UnavailableError",
     "load_settings",
+    "option_chain",
     "records",
     "subscribe",
     "subscribe_async",

@@ -63,6 +63,7 @@ BARS_60M = TopicOf[common.Bar]("bars.60m")
 BARS_1D = TopicOf[common.Bar]("bars.1d")
 INSTRUMENTS = TopicOf[common.Instrument]("instruments")
 LATEST = TopicOf[common.Latest]("latest")
+LATEST_OPEN_INTEREST = TopicOf[common.LatestOpenInterest]("latest-open-interest")
 RESULTS = TopicOf[common.Results]("results")
 SHAREHOLDING = TopicOf[common.Shareholding]("shareholding")
 

@@ -11,6 +11,8 @@ from nsebus.derived.derivation import Derivation
 
 def _declared() -> Iterator[type[Derivation]]:
     for module in pkgutil.walk_packages(derived.__path__, f"{derived.__name__}."):
+        if "._" in module.name:  # a compiled module, which the client-only package lacks
+            continue
         for found in vars(import_module(module.name)).values():
             is_own = inspect.isclass(found) and found.__module__ == module.name
             if is_own and issubclass(found, Derivation) and not inspect.isabstract(found):

@@ -8,11 +8,12 @@ from contextlib import suppress
 from confluent_kafka import KafkaException
 
 from nsebus.base.errors import NsebusError
-from nsebus.bus.derived.markets import INSTRUMENTS, LATEST
 from nsebus.bus.reader.messages import rows
 from nsebus.bus.reader.plan import ReadPlan, make_plan
 from nsebus.bus.reader.selection import Selection
 from nsebus.bus.reader.stream import TopicStream, find_stream
+from nsebus.derived.instruments import INSTRUMENTS
+from nsebus.derived.latest import LATEST
 
 _COMPARED = 5000
 _STOP_SECONDS = 2

@@ -16,6 +16,7 @@ CLASSES: dict[str, tuple[Any, dict[str, Any]]] = {
     "bar": (common.Bar, {}),
     "instruments": (common.Instrument, {}),
     "latest": (common.Latest, {}),
+    "latest-open-interest": (common.LatestOpenInterest, {}),
     "results": (common.Results, {"Segment": common.SegmentPart}),
     "shareholding": (common.Shareholding, {"Holder": common.HolderPart}),
     "corporate.announcement": (corporate.Announcement, {}),

@@ -315,6 +315,39 @@ class Latest(NamedTuple):
     """Counts the inputs that changed it; of two copies, the higher is newer."""
 
 
+class LatestOpenInterest(NamedTuple):
+    """A contract's newest open interest in the normal market. A tombstone follows its deletion or expiry."""
+
+    source: str
+    """The source's name in the settings."""
+    trade_date: dt.date
+    """The trading day, in IST."""
+    ts_recv: dt.datetime
+    """When the receiver got it."""
+    instrument: str
+    """The name traders use, such as RELIANCE-EQ or NIFTY26DEC24FUT."""
+    symbol: str | None
+    """NSE's symbol, a contract's underlying or an index's name."""
+    series: str | None
+    """A security's series, such as EQ."""
+    expiry_date: dt.date | None
+    """A contract's last day."""
+    strike_price: Decimal | None
+    """An option's strike (rupees)."""
+    option_type: str | None
+    """CE for a call, PE for a put."""
+    instrument_type: str | None
+    """A contract's type: FUTIDX, FUTSTK, OPTIDX, OPTSTK and the like."""
+    ts_event: dt.datetime | None
+    """The exchange's time, to the second; null for an end-of-day figure."""
+    open_interest: int
+    """The positions that are open (units)."""
+    open_interest_change: int | None
+    """Against the newest end-of-day record of an earlier date; null if there is none (units)."""
+    version: int
+    """Counts the inputs that changed it; of two copies, the higher is newer."""
+
+
 class SegmentPart(NamedTuple):
     segment_type: str | None
     """RV revenue, RE result, CE capital employed."""

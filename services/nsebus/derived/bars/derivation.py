@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nsebus.base.settings import Settings
-from nsebus.derived.bars._day import Day
 from nsebus.derived.bars.gaps import Gap, OpenGaps
 from nsebus.derived.bars.market_status import MarketStatus, Status
 from nsebus.derived.bars.rules import BarRules
@@ -13,6 +12,9 @@ from nsebus.derived.bars.tables import SET_ASIDE, bars_table
 from nsebus.derived.derivation import DailyDerivation, Output, Table
 from nsebus.derived.rows import QUOTES, Quote, market_topics
 from nsebus.feeds.catalogue import SPEC_BY_TOPIC, SPECS
+
+if TYPE_CHECKING:
+    from nsebus.derived.bars._day import Day
 
 _EXTENDED_CATEGORY = "2"
 
@@ -69,8 +71,14 @@ class Bars(DailyDerivation):
         self._status = MarketStatus()
         self._gaps: dict[str, OpenGaps] = {}
         """By stream."""
-        self._day = Day(source, trade_date, self._status)
+        self._day = self._new_day()
         self._published_counts: dict[str, int] = {}
+
+    def _new_day(self) -> "Day":
+        # The client-only package imports this module for its topics, and has no compiled bars.
+        from nsebus.derived.bars._day import Day
+
+        return Day(self.source, self.trade_date, self._status)
 
     def apply(self, topic: str, rows: list[Any]) -> None:
         day, kind = self._day, self.inputs[topic]
@@ -130,6 +138,6 @@ class Bars(DailyDerivation):
     def restore(self, saved: Any) -> None:
         self._status = MarketStatus(**saved["status"])
         self._gaps = {stream: OpenGaps(**each) for stream, each in saved["gaps"].items()}
-        self._day = Day(self.source, self.trade_date, self._status)
+        self._day = self._new_day()
         self._day.restore(saved)
         self._published_counts = dict(self._day.set_aside)
