@@ -18,7 +18,8 @@ from nsebus.bus.derived.internal import JOBS
 from nsebus.bus.progress import Progress
 from nsebus.bus.raw import Raw, Receipt, file_records
 from nsebus.bus.schema_ids import Schemas
-from nsebus.decoder.offline import OfflineDecoder
+from nsebus.decoder.core import SourceDecoder
+from nsebus.decoder.markers import apply_marker
 from nsebus.derived.bars.tables import SET_ASIDE
 from nsebus.processors.rebuilding.rebuild import CancelledError
 from nsebus.processors.shard import Batch, Shard
@@ -47,6 +48,7 @@ class Tape:
     def __init__(self, **settings):
         self.settings = parse_settings({"partitions": 1} | settings)
         self.schemas = Schemas(self.settings)
+        self._decoders = {}
         self.records = []
         """Each is a topic without its prefix, a partition and a value."""
 
@@ -77,10 +79,22 @@ class Tape:
 
     def play(self, *days, source=None):
         """Simulated days of one feed, through the real decoder."""
-        decoder = OfflineDecoder(self.settings, source or days[0].feed)
-        for topic, value, _, partition in decoder.outputs(raw for day in days for raw in _raws(day)):
+        return self.load(source or days[0].feed, [raw for day in days for raw in raws_of(day)])
+
+    def load(self, source, raws):
+        """Through the source's own decoder, as a receiver that has not been heard before."""
+        decoder = self._decoders.setdefault(source, _Decoder(self.settings, source))
+        for topic, value, _, partition in decoder.take(raws):
             self.records.append((topic.removeprefix(f"{self.settings.prefix}."), partition, value))
         return self
+
+    def mark(self, action, day):
+        """As `nsebus retract` or `nsebus repair` does."""
+        return self.load(day.feed, [Raw(Receipt(day.feed, day.date, NOW, "test", action=action), b"")])
+
+    def retract(self, source="fo", day=DAY):
+        """All that has been added so far."""
+        return self.add("retractions", source=source, trade_date=day)
 
     def decoded(self, topic):
         return [self.schemas.read(value) for name, _, value in self.records if name == topic]
@@ -89,7 +103,32 @@ class Tape:
         return Derived(self, seed)
 
 
-def _raws(day):
+class _Decoder:
+    """A real decoder, with a list for its raw topic."""
+
+    def __init__(self, settings, source):
+        self._raws = []
+        self._core = SourceDecoder(settings, source, Schemas(settings), lambda at: [self._raws[n].data for n in at])
+
+    def take(self, raws):
+        origin, outputs = f"receiver-{len(self._raws)}", self._core.outlet.outputs
+        for raw in raws:
+            self._raws.append(raw := Raw(raw.receipt._replace(origin=origin), raw.data, len(self._raws)))
+            list(apply_marker(self._core, raw, self) if raw.receipt.action else self._core.decode(raw))
+            yield from outputs
+            outputs.clear()
+
+    def is_published_before(self, offset):
+        return True
+
+    def dead_letters(self, trade_date, before):
+        return iter(())
+
+    def raws(self, offsets):
+        return (self._raws[offset] for offset in offsets)
+
+
+def raws_of(day):
     for batch in day.batches:
         yield Raw(Receipt(day.feed, day.date, batch.at, "test"), batch.data)
     for file in [] if day.batches else day.files:
