@@ -108,7 +108,9 @@ class _Decoder:
 
     def __init__(self, settings, source):
         self._raws = []
-        self._core = SourceDecoder(settings, source, Schemas(settings), lambda at: [self._raws[n].data for n in at])
+        self._core = SourceDecoder(
+            settings, source, Schemas(settings), lambda at: [self._raws[n].data for n in at]
+        )
 
     def take(self, raws):
         origin, outputs = f"receiver-{len(self._raws)}", self._core.outlet.outputs
