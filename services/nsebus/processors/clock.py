@@ -41,6 +41,10 @@ class Seen:
     master_rows: dict[str, int] = field(default_factory=dict)
     """How many of its rows each shard has had."""
 
+    @classmethod
+    def restore(cls, facts: Sequence[Any]) -> "Seen":
+        return cls(*facts)
+
     def observe(self, shard: int, rows: Sequence[Any], *, stamped: bool) -> None:
         """Rows of one topic. `stamped` says that their stamps are the market's time."""
         begins, row = midnight(rows[0].trade_date), rows[-1]
@@ -136,4 +140,4 @@ class SourceClock:
         return [[(date, *astuple(seen)) for date, seen in each.items()] for each in (self._own, self._all)]
 
     def restore(self, saved: Any) -> None:
-        self._own, self._all = ({date: Seen(*facts) for date, *facts in each} for each in saved)
+        self._own, self._all = ({date: Seen.restore(facts) for date, *facts in each} for each in saved)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from operator import attrgetter
+from typing import Any, Self
 
 from nsebus.processors.inputs import Block
 
@@ -57,6 +58,11 @@ class IndexedDay:
     """As its derivations were last told."""
     unmended: bool = False
     """Whether a rebuild was refused, because some of its input had expired."""
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> Self:
+        saved["extents"] = {topic: Extent(**each) for topic, each in saved["extents"].items()}
+        return cls(**saved)
 
     def add(self, block: Block) -> bool:
         """Gives whether any row is late."""

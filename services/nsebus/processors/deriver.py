@@ -38,7 +38,7 @@ class Deriver:
     def __init__(self, topology: Topology, saved: Parts) -> None:
         self._topology = topology
         index = unpack(saved[INDEX]) if INDEX in saved else defaultdict(dict)
-        self._days = {(source, date): _indexed(day) for source, date, day in index["days"]}
+        self._days = {(source, date): IndexedDay.restore(day) for source, date, day in index["days"]}
         self._cache = DayCache(topology.new_daily, {(s, d): saved[f"{s}/{d}"] for s, d in index["cached"]})
         self._lasting = _restored(topology, saved)
         self._clocks: defaultdict[str, SourceClock] = defaultdict(SourceClock)
@@ -186,7 +186,7 @@ class Deriver:
     def hear(self, seen: Iterable[DateSeen]) -> None:
         """What another shard has seen."""
         for source, date, *facts in seen:
-            self._clocks[source].hear(date, Seen(*facts))  # type: ignore[arg-type]
+            self._clocks[source].hear(date, Seen.restore(facts))
 
     def seen(self) -> list[DateSeen]:
         clocks = sorted(self._clocks.items())
@@ -333,8 +333,3 @@ def _restored(topology: Topology, saved: Parts) -> dict[str, Derivation]:
     for name in derivations.keys() & saved.keys():
         derivations[name].restore(unpack(saved[name]))
     return derivations
-
-
-def _indexed(saved: dict[str, Any]) -> IndexedDay:
-    saved["extents"] = {topic: Extent(**each) for topic, each in saved["extents"].items()}
-    return IndexedDay(**saved)

@@ -18,7 +18,7 @@ from nsebus.processors.rebuilding.rebuild import Rebuild
 from nsebus.processors.state import Parts
 from nsebus.processors.topology import Topology
 
-_INPUTS = "inputs"
+INPUTS = "inputs"
 _PIECE_ROWS = 256
 
 
@@ -53,7 +53,7 @@ class Shard:
     def __init__(self, topology: Topology, saved: Parts, published: Progress, now: int) -> None:
         """`now` is the wall clock."""
         job, self._topology, self._published = topology.job, topology, published
-        inputs = unpack(saved[_INPUTS]) if saved else {}
+        inputs = unpack(saved[INPUTS]) if saved else {}
         if saved and INDEX not in saved:
             saved = from_format_1(topology, saved, {topic: each[1] for topic, each in inputs.items()}, now)
         self.deriver = Deriver(topology, saved)
@@ -193,7 +193,7 @@ class Shard:
         """`output_ends` has each table's end."""
         self.unsaved_rows, self.deriver.output_ends = 0, dict(output_ends)
         inputs = {topic: (each.resume_at, each.applied) for topic, each in self._partitions.items()}
-        return {_INPUTS: pack(inputs), **self.deriver.save()}
+        return {INPUTS: pack(inputs), **self.deriver.save()}
 
     def _applied(self) -> dict[str, dict[str, int]]:
         return {topic: dict(each.applied) for topic, each in self._partitions.items() if each.applied}

@@ -60,10 +60,10 @@ class ShardTask:
         self._producer = ShardProducer(bus, id_)
         self._said = read_progress(bus, [id_])[id_]
         self._topic_ids = {topic: topic_ids.get(topic, "") for topic in id_.job.all_topics}
-        self._topology = Topology(id_.job, id_.number, bus.settings, _KnownSchemas(bus))
+        self._topology = Topology(id_.job, id_.number, bus.settings, KnownSchemas(bus))
         self._log, self._rebuilds = KafkaLog(bus, id_), context.rebuilds
         self._rebuilding: Future[None] | None = None
-        saved = _load(bus, id_, range(*self._said.state))
+        saved = load_state(bus, id_, range(*self._said.state))
         self.shard = Shard(self._topology, saved, self._said, now())
         self.shard.on_stray = lambda topic, offset, why: pass_over(*id_.partition(bus, topic), offset, why)
         self._saved_positions: dict[str, int] | None = self.shard.progress([]).positions
@@ -160,7 +160,7 @@ class ShardTask:
                 self._saved_positions, self._save_at = None, 0
 
 
-def _load(bus: Bus, id_: ShardId, offsets: range) -> Parts:
+def load_state(bus: Bus, id_: ShardId, offsets: range) -> Parts:
     """Damaged state is left aside, and the shard makes it again from its inputs."""
     if not offsets:
         return {}
@@ -174,7 +174,7 @@ def _load(bus: Bus, id_: ShardId, offsets: range) -> Parts:
         return {}
 
 
-class _KnownSchemas(NamedTuple):
+class KnownSchemas(NamedTuple):
     """To which a record with an unknown schema is a stray."""
 
     bus: Bus

@@ -38,7 +38,7 @@ def home() -> Path:
 
 class SpecialSession(Hours):
     date: datetime.date
-    """The day on which these hours hold, even if it is a holiday."""
+    """The day on which these hours hold, even if it is a holiday. Give a date once for each session."""
     mock: bool = False
     """A mock day is decoded, and feeds no derived topic."""
     sources: tuple[str, ...] = ()
@@ -47,7 +47,7 @@ class SpecialSession(Hours):
 
 class Calendar(Section):
     holidays: frozenset[datetime.date] = frozenset()
-    """Weekdays on which silence is no alarm."""
+    """Closures beyond the built-in ones. Silence is no alarm on them."""
     sessions: tuple[SpecialSession, ...] = ()
 
 

@@ -1,11 +1,12 @@
 """What the sections of the settings have in common."""
 
 import os
+import re
 from datetime import time
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator, model_validator
 
 from nsebus.base.errors import SetupError
 from nsebus.base.text import decode_document
@@ -22,6 +23,13 @@ class Hours(Section):
     """IST."""
     close: time
     """IST."""
+
+    @field_validator("open", "close", mode="before")
+    @classmethod
+    def _hour_may_have_one_digit(cls, value: object) -> object:
+        if isinstance(value, int | float):  # it would be taken for seconds from midnight
+            raise ValueError('write a time as "9:15", in quotes')
+        return re.sub(r"^(\d):", r"0\1:", value.strip()) if isinstance(value, str) else value
 
     @model_validator(mode="after")
     def _opens_first(self) -> Self:

@@ -99,7 +99,7 @@ class Source(Server, WithPassword):
     """Corporate v2: the SFTP server that holds attachments."""
 
     hours: Hours | None = None
-    """The default is 09:15 to 15:30 for a market, and the heartbeat hours for Corporate."""
+    """The default is the calendar's for a market, and the heartbeat hours for Corporate."""
     extended_hours: Hours = Hours(open=time(9), close=time(23, 55))
     """FO: the hours of contracts in the extended market."""
     file_interval_seconds: PositiveInt | None = None

@@ -1,7 +1,7 @@
 """What the bars of each source's trade date left out, or could not be mended for."""
 
 import json
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date
@@ -19,7 +19,7 @@ from nsebus.derived.bars.tables import SET_ASIDE
 class SetAside:
     """Of one source's trade date, over all partitions."""
 
-    counts: Counter[str] = field(default_factory=Counter)
+    counts: dict[str, int] = field(default_factory=dict)
     """By reason."""
     is_rebuilding: bool = False
     is_unmended: bool = False
@@ -32,7 +32,7 @@ class SetAside:
     def problems(self, source: str, day: date) -> Iterator[str]:
         """Each is a cause and its remedy."""
         repair = f"nsebus repair {source} --date {day}"
-        if count := self.counts[OUTSIDE_HOURS]:
+        if count := self.counts.get(OUTSIDE_HOURS):
             yield (
                 f"the calendar is wrong for {day}: {count:,} trades fell outside its hours; "
                 f"add the session to calendar.sessions, restart the processors, and run {repair}"
@@ -51,8 +51,9 @@ def read_set_aside(bus: Bus) -> defaultdict[tuple[str, date], SetAside]:
         try:
             if (value := message.value()) is not None:
                 record = json.loads(value)
-                counts = {str(reason): int(count) for reason, count in record["counts"].items()}
-                found[str(record["source"]), to_date(record["trade_date"])].counts.update(counts)
+                counts = found[str(record["source"]), to_date(record["trade_date"])].counts
+                for reason, count in record["counts"].items():
+                    counts[reason] = counts.get(reason, 0) + int(count)
         except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
             pass_over_message(message, "it is no count of what was set aside")
     for progress in read_progress(bus, all_shards(bus)).values():

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+from nsebus.base.clock import now, trade_date_at
 from nsebus.base.settings import Settings, Source
 from nsebus.base.settings.root import home
+from nsebus.diagnostics.doctor.calendar import check_calendar
 from nsebus.diagnostics.doctor.cluster import examine_cluster
 from nsebus.diagnostics.doctor.disk import check_disk
 from nsebus.diagnostics.doctor.findings import Check, ConcernError, Finding, run_check
@@ -33,6 +35,7 @@ def _local_checks(settings: Settings) -> Iterator[tuple[str, Check]]:
             yield name, partial(_check_codes, name, source)
         if source.attachments and (kept_in := source.attachments.folder):
             yield "disk", partial(check_disk, kept_in.expanduser(), f"sources.{name}.attachments.folder")
+    yield "calendar", partial(check_calendar, settings.calendar, trade_date_at(now()))
     yield "disk", partial(check_disk, home(), "NSEBUS_HOME")
     if spool := settings.spool.folder:
         yield "disk", partial(check_disk, spool.expanduser(), "spool.folder")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 
 from nsebus.base.addresses import Addresses
 from nsebus.base.clock import Clock, now, to_datetime, to_micros
@@ -12,6 +12,7 @@ from nsebus.base.settings.root import home
 from nsebus.bus.catalogue import RAW
 from nsebus.bus.checkpoints import Checkpoint, decoded, read_checkpoints
 from nsebus.bus.cluster import Bus
+from nsebus.bus.derived.set_aside import read_set_aside
 from nsebus.bus.groups import decoder_shards
 from nsebus.bus.manifest import check_manifest
 from nsebus.bus.progress import processors_running, unprocessed
@@ -101,7 +102,7 @@ def _sources(bus: Bus, at: datetime) -> list[SourceReport]:
         each: range(max(kept[each].start, reached[name].offset), kept[each].stop)
         for name, each in raw.items()
     }
-    lags = _lags(bus, unread, at)
+    lags, set_aside = _lags(bus, unread, at), read_set_aside(bus)
     return [
         replace(
             source,
@@ -109,9 +110,20 @@ def _sources(bus: Bus, at: datetime) -> list[SourceReport]:
             waiting=reached[name].waiting if name in raw else None,
             gaps=_open_gaps(saved.get(name, {}).get(0)),
             dead_letters=letters.get(name),
+            set_aside={
+                str(day): set_aside[name, day]
+                for day in _current_days(saved.get(name, {}).get(0))
+                if (name, day) in set_aside
+            },
         )
         for name, source in sources.items()
     ]
+
+
+def _current_days(checkpoint: Checkpoint | None) -> list[date]:
+    """A source's newest trade date, and the one that was last fed."""
+    days = list(SourceState.of(checkpoint).days)
+    return sorted({max(days), days[-1]}) if days else []
 
 
 def _open_gaps(checkpoint: Checkpoint | None) -> list[Gap]:

@@ -1,7 +1,7 @@
 """What in a report is wrong: each a line of cause and remedy."""
 
 from collections.abc import Iterator
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 
 from nsebus.bus.stable_offsets import describe_stuck
 from nsebus.diagnostics.status.report import OVERDUE_AFTER, Report, SourceReport
@@ -48,6 +48,8 @@ def _of_data(source: SourceReport, report: Report) -> Iterator[str]:
         )
     if (letters := source.dead_letters) and report.at - letters.latest_at < _DEAD_LETTERS_WRONG_FOR:
         yield f"dead letters in the last hour, the latest: {letters.latest}; see nsebus tail dead-letter"
+    for day, set_aside in source.set_aside.items():
+        yield from set_aside.problems(source.name, date.fromisoformat(day))
     if source.waiting:
         yield f"not being decoded: {source.waiting}"
     elif source.lag.overdue and report.decoders:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 
+from nsebus.bus.derived.set_aside import SetAside
 from nsebus.bus.stable_offsets import StuckPartition
 
 STALE_AFTER = timedelta(seconds=15)
@@ -67,6 +68,8 @@ class SourceReport:
     dead_letters: DeadLetters | None = None
     waiting: str | None = None
     """Why the decoders cannot go on with it."""
+    set_aside: dict[str, SetAside] = field(default_factory=dict)
+    """What bars left out, on its newest trade date and on the one last loaded."""
 
     @property
     def missing(self) -> int:

@@ -29,8 +29,12 @@ def _sources(report: Report) -> Iterator[RenderableType]:
         return
     receivers = _table("Source", "Receiver", "State", "Last data", "Heartbeat", "Spool")
     decoding = _table("Source", "Decoder lag", "Open gaps", "Dead letters in 24 h")
+    bars = _table("Source", "Trade date", "Set aside from bars")
     for source in report.sources:
         name = Text(source.name)
+        for day, set_aside in source.set_aside.items():
+            for note in (*set_aside.notes(), *["being rebuilt"] * set_aside.is_rebuilding):
+                bars.add_row(name, day, Text(printable(note)))
         for each in source.receivers:
             ages = (_ago(moment, report.at) for moment in (each.last_data, each.last_heartbeat))
             who = Text(printable(each.receiver))
@@ -39,7 +43,7 @@ def _sources(report: Report) -> Iterator[RenderableType]:
             receivers.add_row(name, _NOTHING, Text("never seen", "red"))
         if not report.stuck:
             decoding.add_row(name, _lag(source.lag), _gaps(source), _dead_letters(source))
-    yield from (table for table in (receivers, decoding) if table.row_count)
+    yield from (table for table in (receivers, decoding, bars) if table.row_count)
 
 
 def _table(*headings: str) -> Table:

@@ -13,6 +13,7 @@ from typing import Any, Protocol
 from nsebus.base.errors import DataError
 from nsebus.derived.derivation import DailyDerivation, Derivation, Record, SourceDates
 from nsebus.feeds.catalogue import SPEC_BY_TOPIC
+from nsebus.feeds.spec import FeedSpec
 from nsebus.processors.clock import SourceClock
 from nsebus.processors.day_index import LOST, DayKey, IndexedDay
 from nsebus.processors.rebuilding.ordering import Entry, by_sequence, by_stamp
@@ -82,6 +83,10 @@ class Rebuild(ABC):
                 self.changes[table, key] = None
         for topic, rows in self.later:
             self._apply(topic, rows)
+
+    def published(self, table: str, key: str) -> tuple[int, bytes] | None:
+        """The version and the value that it found."""
+        return self._published[table].get(key)
 
     @abstractmethod
     def follows(self, key: DayKey) -> bool:
@@ -180,7 +185,7 @@ class DayRebuild(Rebuild):
     def _as_sent(self, log: Log, topic: str, kept: range) -> Iterator[Any]:
         extent, read = self._day.extents[topic], self._topology.inputs[topic].read
         every = self._standing(log, topic, range(max(extent.first, kept.start), extent.last + 1))
-        if topic in self._topology.stamped and SPEC_BY_TOPIC[topic].is_files and not extent.sequence:
+        if topic in self._topology.stamped and not _is_numbered(SPEC_BY_TOPIC[topic]):
             return by_stamp(every, read)
         if extent.disorder is None:
             return (row for row, _ in every)
@@ -259,3 +264,7 @@ class TablesRebuild(Rebuild):
             rows = (row for _, row in run)
             while not self._topology.is_mock((source, date)) and (batch := list(islice(rows, _BATCH_ROWS))):
                 yield topic, batch
+
+
+def _is_numbered(spec: FeedSpec) -> bool:
+    return not spec.is_files or spec.files.content == "records"
