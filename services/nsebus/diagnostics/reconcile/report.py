@@ -12,7 +12,9 @@ from nsebus.transfer.table import printable
 
 
 @dataclass
-class Report:
+class DayReport:
+    """Whether one source's day was complete, and if not why."""
+
     source: str
     trade_date: date
     absent: list[str] = field(default_factory=list)
@@ -21,12 +23,17 @@ class Report:
     dead_letters: Counter[str] = field(default_factory=Counter)
     miscounts: list[Miscount] = field(default_factory=list)
     differences: list[Difference] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    """What else is wrong, each with its remedy."""
+    set_aside: Counter[str] = field(default_factory=Counter)
+    """What the bars left out, by reason."""
     notes: list[str] = field(default_factory=list)
     """What was compared, and what could not be."""
 
     @property
     def complete(self) -> bool:
-        return not (self.absent or self.open_gaps or self.dead_letters or self.miscounts or self.differences)
+        findings = self.open_gaps, self.dead_letters, self.miscounts, self.differences
+        return not (self.absent or self.problems or any(findings))
 
     def as_record(self) -> dict[str, Any]:
         named = {
@@ -37,7 +44,7 @@ class Report:
 
     def lines(self) -> Iterator[str]:
         yield f"{self.source} on {self.trade_date}: {'complete' if self.complete else 'NOT COMPLETE'}"
-        yield from (f"  {line}" for line in (*self.absent, *self._findings(), *self.notes))
+        yield from (f"  {line}" for line in (*self.absent, *self.problems, *self._findings(), *self.notes))
 
     def _findings(self) -> Iterator[str]:
         for stream, run, first, last in self.open_gaps:

@@ -14,6 +14,7 @@ from nsebus.base.text import suggest
 from nsebus.bus.catalogue import RAW
 from nsebus.bus.checkpoints import read_decoded
 from nsebus.bus.cluster import Bus
+from nsebus.bus.derived.set_aside import read_set_aside
 from nsebus.bus.dead_letters import outstanding
 from nsebus.bus.derived.markets import DAY_INTERVAL
 from nsebus.bus.notices import REPAIRS
@@ -26,7 +27,7 @@ from nsebus.bus.reader.stream import find_stream
 from nsebus.client.records.common import Gap
 from nsebus.client.records.fo import MessageCount
 from nsebus.decoder.stored import read_day
-from nsebus.diagnostics.reconcile.report import Report
+from nsebus.diagnostics.reconcile.report import DayReport
 from nsebus.diagnostics.reconcile.rules import Totals, differences, is_made_good, miscounts, open_gaps
 from nsebus.feeds.catalogue import SPECS
 from nsebus.transfer.replay.history import first_raw
@@ -36,7 +37,7 @@ _NORMAL_MARKET = ("N", None)
 _CHANGE_CODES = {"ADDED": "FA", "MODIFIED": "FM", "DELETED": "FD"}
 
 
-def reconcile(bus: Bus, day: date, source: str | None = None) -> list[Report]:
+def reconcile(bus: Bus, day: date, source: str | None = None) -> list[DayReport]:
     """Of the named source; else of each that has a receiver, or data that day."""
     with_topics, configured = bus.sources(), bus.settings.sources
     known = sorted({*with_topics, *configured})
@@ -49,8 +50,8 @@ def reconcile(bus: Bus, day: date, source: str | None = None) -> list[Report]:
         if raw:
             reports.append(_Reconciliation(bus, name, raw.receipt.feed, day).report())
         elif source or (name in configured and configured[name].has_receiver):
-            reports.append(Report(name, day, absent=["no data was received, or it is no longer kept"]))
-    return reports or [Report("every source", day, absent=["no data was received, or it is no longer kept"])]
+            reports.append(DayReport(name, day, absent=["no data was received, or it is no longer kept"]))
+    return reports or [DayReport("every source", day, absent=["no data was received, or it is no longer kept"])]
 
 
 @dataclass
@@ -62,13 +63,13 @@ class _Reconciliation:
     feed: Feed
     day: date
 
-    def report(self) -> Report:
-        report = Report(self.source, self.day)
+    def report(self) -> DayReport:
+        report = DayReport(self.source, self.day)
         spec, gaps = SPECS[self.feed], list(map(Gap._make, self._rows("gap", Gap._fields)))
         report.open_gaps = open_gaps(gaps)
         self._count_dead_letters(report, max((g.raw_offset for g in gaps if g.state == "FILLED"), default=-1))
         if waiting := read_decoded(self.bus, self.source).waiting:
-            report.absent.append(f"the source is not being decoded: {waiting}")
+            report.problems.append(f"the source is not being decoded: {waiting}")
         if spec.market is None:
             if not self._has(spec.batches.end_of_feed.topic):
                 report.absent.append("no end of feed was decoded")
@@ -78,9 +79,10 @@ class _Reconciliation:
             report.miscounts = list(miscounts(counts, self._late_messages(), self._repairs()))
             report.notes.append(f"{len(counts)} announced counts compared")
         self._compare_bars(report)
+        self._check_set_aside(report)
         return report
 
-    def _count_dead_letters(self, report: Report, last_fill: int) -> None:
+    def _count_dead_letters(self, report: DayReport, last_fill: int) -> None:
         spec, state, made_good = SPECS[self.feed], read_day(self.bus, self.source, self.day), 0
         is_end_last = not spec.is_files and not spec.batches.sends_after_end
         has_ended = is_end_last and self._has(spec.batches.end_of_feed.topic)
@@ -93,11 +95,19 @@ class _Reconciliation:
         if made_good:
             report.notes.append(f"{made_good:,} dead letters were damaged copies of what also came whole")
 
+    def _check_set_aside(self, report: DayReport) -> None:
+        set_aside = read_set_aside(self.bus)[self.source, self.day]
+        report.set_aside = set_aside.counts
+        report.notes += (f"set aside: {note}" for note in set_aside.notes())
+        report.problems += set_aside.problems(self.source, self.day)
+        if set_aside.is_rebuilding:
+            report.problems.append("its bars are being rebuilt; ask again in a minute")
+
     def _repairs(self) -> set[int]:
         is_there = REPAIRS.name in self.bus.partition_counts()
         return {offset for (offset,) in self._rows(REPAIRS.name, ["raw_offset"])} if is_there else set()
 
-    def _compare_bars(self, report: Report) -> None:
+    def _compare_bars(self, report: DayReport) -> None:
         settings = self.bus.settings
         closes = list(self._rows(f"{self.feed}.eod", ("instrument", "market_type", *_OFFICIAL)))
         official = {name: Totals(*figures) for name, market, *figures in closes if market in _NORMAL_MARKET}
