@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -87,10 +88,16 @@ def serve_monitor(lifecycle: Lifecycle, monitor: Monitor) -> Iterator[int]:
         yield port
 
 
+class _HttpServer(ThreadingHTTPServer):
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exception(), ConnectionError):  # a client that hangs up is no fault
+            super().handle_error(request, client_address)
+
+
 @contextmanager
 def serve_http(host: str, port: int, handler: Any, setting: str) -> Iterator[int]:
     try:
-        server = ThreadingHTTPServer((host, port), handler)
+        server = _HttpServer((host, port), handler)
     except OSError as error:
         raise SetupError(f"cannot listen on {host}:{port} ({error.strerror}); change {setting}") from None
     threading.Thread(target=server.serve_forever, args=(0.2,), daemon=True).start()

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import reduce
+from itertools import islice
 from operator import itemgetter
 
 from nsebus.base.calendar import SourceCalendar
@@ -14,9 +15,9 @@ from nsebus.base.text import suggest
 from nsebus.bus.catalogue import RAW
 from nsebus.bus.checkpoints import read_decoded
 from nsebus.bus.cluster import Bus
-from nsebus.bus.derived.set_aside import read_set_aside
 from nsebus.bus.dead_letters import outstanding
 from nsebus.bus.derived.markets import DAY_INTERVAL
+from nsebus.bus.derived.set_aside import read_set_aside
 from nsebus.bus.notices import REPAIRS
 from nsebus.bus.reader.decoding import Row
 from nsebus.bus.reader.kept import kept_offsets
@@ -27,10 +28,13 @@ from nsebus.bus.reader.stream import find_stream
 from nsebus.client.records.common import Gap
 from nsebus.client.records.fo import MessageCount
 from nsebus.decoder.stored import read_day
+from nsebus.derived.bars.reasons import EARLIER_DATE, LATER_DATE
 from nsebus.diagnostics.reconcile.report import DayReport
 from nsebus.diagnostics.reconcile.rules import Totals, differences, is_made_good, miscounts, open_gaps
 from nsebus.feeds.catalogue import SPECS
+from nsebus.processors.rebuilding.audit import wrong_bars
 from nsebus.transfer.replay.history import first_raw
+from nsebus.transfer.table import printable
 
 _OFFICIAL = ("total_quantity", "total_turnover", "open_price", "high_price", "low_price")
 _NORMAL_MARKET = ("N", None)
@@ -51,7 +55,9 @@ def reconcile(bus: Bus, day: date, source: str | None = None) -> list[DayReport]
             reports.append(_Reconciliation(bus, name, raw.receipt.feed, day).report())
         elif source or (name in configured and configured[name].has_receiver):
             reports.append(DayReport(name, day, absent=["no data was received, or it is no longer kept"]))
-    return reports or [DayReport("every source", day, absent=["no data was received, or it is no longer kept"])]
+    return reports or [
+        DayReport("every source", day, absent=["no data was received, or it is no longer kept"])
+    ]
 
 
 @dataclass
@@ -79,7 +85,7 @@ class _Reconciliation:
             report.miscounts = list(miscounts(counts, self._late_messages(), self._repairs()))
             report.notes.append(f"{len(counts)} announced counts compared")
         self._compare_bars(report)
-        self._check_set_aside(report)
+        self._audit_bars(report)
         return report
 
     def _count_dead_letters(self, report: DayReport, last_fill: int) -> None:
@@ -95,13 +101,31 @@ class _Reconciliation:
         if made_good:
             report.notes.append(f"{made_good:,} dead letters were damaged copies of what also came whole")
 
-    def _check_set_aside(self, report: DayReport) -> None:
+    def _audit_bars(self, report: DayReport) -> None:
         set_aside = read_set_aside(self.bus)[self.source, self.day]
         report.set_aside = set_aside.counts
         report.notes += (f"set aside: {note}" for note in set_aside.notes())
         report.problems += set_aside.problems(self.source, self.day)
+        repair = f"nsebus repair {self.source} --date {self.day}"
         if set_aside.is_rebuilding:
             report.problems.append("its bars are being rebuilt; ask again in a minute")
+        elif (wrong := wrong_bars(self.bus, self.source, self.day)) is None:
+            report.problems.append(
+                f"its bars cannot be checked, since decoded records have expired; run {repair}"
+            )
+        elif wrong:
+            first = printable(" ".join(min(wrong)))
+            report.problems.append(
+                f"{len(wrong):,} bars differ from its quotes, such as {first}; run {repair}"
+            )
+        off_date = set_aside.counts[EARLIER_DATE] + set_aside.counts[LATER_DATE]
+        if off_date and off_date * 2 > sum(
+            1 for _ in islice(self._rows(f"{self.feed}.quote", ()), off_date * 2)
+        ):
+            report.problems.append(
+                "most of its quotes are stamped on another date; "
+                f"run nsebus retract {self.source} --date {self.day} --yes, and ingest them under their own"
+            )
 
     def _repairs(self) -> set[int]:
         is_there = REPAIRS.name in self.bus.partition_counts()
