@@ -103,7 +103,7 @@ class _Reconciliation:
 
     def _audit_bars(self, report: DayReport) -> None:
         set_aside = read_set_aside(self.bus)[self.source, self.day]
-        report.set_aside = set_aside.counts
+        report.set_aside.update(set_aside.counts)
         report.notes += (f"set aside: {note}" for note in set_aside.notes())
         report.problems += set_aside.problems(self.source, self.day)
         repair = f"nsebus repair {self.source} --date {self.day}"
@@ -118,7 +118,7 @@ class _Reconciliation:
             report.problems.append(
                 f"{len(wrong):,} bars differ from its quotes, such as {first}; run {repair}"
             )
-        off_date = set_aside.counts[EARLIER_DATE] + set_aside.counts[LATER_DATE]
+        off_date = report.set_aside[EARLIER_DATE] + report.set_aside[LATER_DATE]
         if off_date and off_date * 2 > sum(
             1 for _ in islice(self._rows(f"{self.feed}.quote", ()), off_date * 2)
         ):
