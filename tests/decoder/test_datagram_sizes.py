@@ -50,6 +50,12 @@ def test_one_that_is_cut_short_is_still_truncated(compress, lost):
     assert Decoded([raw(whole[:-lost], feed="corporate-v2")]).reasons == ["TRUNCATED"]
 
 
+def test_a_capture_of_them_takes_its_date_from_its_stamps(nsebus, tmp_path):
+    (tmp_path / "day.bin").write_bytes(b"".join(day("fo", True, True, 0)))
+    records = nsebus.records("inspect", "day.bin", "--feed", "fo")
+    assert [record["trade_date"] for record in records] == ["2024-11-11"] * 3
+
+
 def test_a_packet_capture_of_them_is_read(nsebus, tmp_path):
     frames = [frame for each in day("corporate-v2", True, True, 0) for frame in datagram_frames(each)]
     (tmp_path / "day.pcap").write_bytes(pcap_of(frames))

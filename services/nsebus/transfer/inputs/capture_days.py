@@ -92,7 +92,7 @@ class SegmentFinder:
     def _numbered(self, batch: bytes) -> Iterator[Message]:
         control = self._source.spec.batches.control_codes
         with suppress(DataError):
-            for message in self._framing.messages(batch):
+            for message in self._framing.messages(self._framing.resized(batch)):
                 if message.sequence and message.is_terminated and message.code not in control:
                     yield message
 

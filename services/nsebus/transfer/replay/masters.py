@@ -27,7 +27,7 @@ def _messages(spec: FeedSpec, label: str, raws: Iterable[Raw]) -> Iterator[Raw]:
     may_hold_one = re.compile(rb"(?:^|\r)" + re.escape(code.to_bytes(2, spec.batches.byte_order))).search
     for raw in raws:
         found = []
-        for batch in framing.split(raw.data)[0]:
+        for batch in framing.split(framing.resized(raw.data))[0]:
             with suppress(DataError):  # the damage is outside the range, so it is no dead letter here
                 if may_hold_one(framing.payload(batch)):
                     for message in framing.messages(batch):
