@@ -161,12 +161,16 @@ class Derived:
             shard.load()
         while unfinished := [shard for shard in self.shards if not shard.is_done(self._said(shard))]:
             shard = self._random.choice(unfinished) if self._random else min(unfinished, key=lambda s: s.now)
-            for topic, key, value in shard.step(self._said(shard)):
-                key = f"{key}|{shard.number}" if topic == SET_ASIDE.name else key
-                self.last[topic][key] = value
-                self.history.append((topic, key, value))
+            self.step(shard)
         self.rebuilds = sum(shard.rebuilds for shard in self.shards)
         return self
+
+    def step(self, shard):
+        shard.load()
+        for topic, key, value in shard.step(self._said(shard)):
+            key = f"{key}|{shard.number}" if topic == SET_ASIDE.name else key
+            self.last[topic][key] = value
+            self.history.append((topic, key, value))
 
     def _said(self, shard):
         return {each.number: each.said for each in self.shards if each.job is shard.job}
@@ -214,22 +218,27 @@ class SimulatedShard:
     """A real shard, with lists for its partitions. It does what the processor's shell does."""
 
     def __init__(self, tape, job, number, random):
-        self._tape, self.job, self.number, self._random = tape, job, number, random
+        self.tape, self.job, self.number, self._random = tape, job, number, random
         self.logs, self.expired = defaultdict(list), Counter()
         """By topic: each key and value, and how many of the first are gone."""
         self.saved, self.said, self.now, self.rebuilds = {}, Progress(), 0, 0
-        self._loaded = 0
+        self._loaded, self.is_rebuild_held = 0, False
         self.crash()
 
     def load(self):
-        for topic, partition, value in self._tape.records[self._loaded :]:
+        for topic, partition, value in self.tape.records[self._loaded :]:
             if topic in self.job.notices or (partition == self.number and topic in self.job.topics):
                 self.logs[topic].append((None, value))
-        self._loaded = len(self._tape.records)
+        self._loaded = len(self.tape.records)
 
     def crash(self):
         said = Progress.unpack(self.said.pack())
-        self._shard, self._rebuild = new_shard(self._tape, self.job, self.saved, said, self.number), None
+        self.shard, self._rebuild = new_shard(self.tape, self.job, self.saved, said, self.number), None
+
+    def save(self):
+        ends = {topic: len(log) for topic, log in self.logs.items()}
+        self.saved = from_records(dict(to_records(self.shard.save(ends))))
+        return self.saved
 
     def kept(self, topics):
         return {topic: range(self.expired[topic], len(self.logs[topic])) for topic in topics}
@@ -256,7 +265,7 @@ class SimulatedShard:
         self.now += 1
         if self._by_chance(0.03, False):
             self.crash()
-        shard, batches = self._shard, {}
+        shard, batches = self.shard, {}
         for topic in (*shard.wanted(), *self.job.notices):
             log, start = self.logs[topic], shard.position(topic)
             size = self._random.choice((0, 1, 1 + len(log) // 5)) if self._random else len(log)
@@ -265,7 +274,7 @@ class SimulatedShard:
                     start, stop, range(start, stop), [value for _, value in log[start:stop]]
                 )
         shard.work(batches, self._ends(), others)
-        if self._rebuild and self._by_chance(0.4, True):
+        if self._rebuild and not self.is_rebuild_held and self._by_chance(0.4, True):
             with suppress(CancelledError):
                 self._rebuild.run(self, NOW)
             self._rebuild, self.rebuilds = None, self.rebuilds + 1
@@ -275,6 +284,5 @@ class SimulatedShard:
                 yield topic, key, value
             self.said = Progress.unpack(shard.progress([0, 0], committing=True).pack())
             if shard.deriver.must_save or self._by_chance(0.3, False):
-                ends = {topic: len(log) for topic, log in self.logs.items()}
-                self.saved = from_records(dict(to_records(shard.save(ends))))
+                self.save()
             self._rebuild = self._rebuild or shard.start_rebuild(self.now)

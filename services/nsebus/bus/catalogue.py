@@ -3,7 +3,7 @@
 from nsebus.base.settings import Feed, Settings
 from nsebus.bus import status
 from nsebus.bus.derived import derived_topics
-from nsebus.bus.notices import DEAD_LETTER, GAP, REPAIRS, RETRACTIONS
+from nsebus.bus.notices import DEAD_LETTER, GAP, HEARTBEATS, REPAIRS, RETRACTIONS
 from nsebus.bus.topic import Topic
 from nsebus.codec.schema import Schema, layout_schema
 from nsebus.feeds.catalogue import LAYOUTS, SPEC_BY_TOPIC, SPECS
@@ -44,7 +44,9 @@ def _decoded(layout: Layout) -> Topic:
 
 
 DECODED = {name: _decoded(layout) for name, layout in LAYOUTS.items()}
-DECODERS_TOPICS = DECODED | {topic.name: topic for topic in (GAP, DEAD_LETTER, RETRACTIONS, REPAIRS)}
+DECODERS_TOPICS = DECODED | {
+    topic.name: topic for topic in (GAP, DEAD_LETTER, RETRACTIONS, REPAIRS, HEARTBEATS)
+}
 
 
 def raw_topic(source: str, feed: Feed) -> Topic:

@@ -1,4 +1,4 @@
-"""The topics on which the decoder says what it could not publish, and what was put right."""
+"""The topics on which the decoder says what it could not publish, what was put right, and the time."""
 
 from nsebus.base.errors import Reason
 from nsebus.bus.topic import Topic
@@ -93,6 +93,10 @@ REPAIRS = Topic(
 HEARTBEATS = Topic(
     "heartbeat",
     "source",
-    record("heartbeat", "A live feed's heartbeat", (SOURCE, TRADE_DATE, TS_RECV, RAW_OFFSET)),
+    record(
+        "heartbeat",
+        "A heartbeat that a receiver got from a market's feed",
+        (SOURCE, TRADE_DATE, TS_RECV, RAW_OFFSET),
+    ),
     days=lambda retention: retention.decoded_days,
 )

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Source
+from nsebus.bus.raw import ingest_of
 from nsebus.codec.advice import length_remedy
 from nsebus.codec.block_sums import summand
 from nsebus.codec.cells import read_cell, text_of
@@ -31,6 +32,7 @@ class BatchDecoder:
         self._recognise = Recogniser(name, source)
         spec = source.spec
         self._digests = spec.batches.remembered
+        self._clock_code = spec.batches.heartbeat_code if spec.market else None
         self._market_stream = spec.batches.streams[0] if spec.market else ""
         # The transcoder follows one big-endian stream, and only a market's feed is busy enough to need it.
         compiled = compiled and spec.market is not None and spec.batches.byte_order == "big"
@@ -96,6 +98,8 @@ class BatchDecoder:
         self._check_intact(message, known)
         if layout is None and known.unknown is None and not known.is_ignored:
             self._outlet.count("set aside", "control")
+            if message.code == self._clock_code and not ingest_of(origin):
+                self._outlet.report_heartbeat()
             return
         self._outlet.count_input()
         if not self._admit(day, origin, message, known):

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from nsebus.base.settings import Settings
+from nsebus.bus.notices import HEARTBEATS
 from nsebus.bus.raw import Raw
 from nsebus.bus.schema_ids import Schemas
 from nsebus.decoder.core import SourceDecoder
@@ -25,7 +26,8 @@ class OfflineDecoder:
         )
 
     def outputs(self, raws: Iterable[Raw]) -> Iterator[Output]:
-        pending = self.core.outlet.outputs
+        """Without heartbeats, which only say what the time is."""
+        pending, heartbeats = self.core.outlet.outputs, self._prefix + HEARTBEATS.name
         for raw in raws:
             offset, self._next_offset = self._next_offset, self._next_offset + 1
             if raw.receipt.chunk:
@@ -33,9 +35,9 @@ class OfflineDecoder:
                     offset: raw.data
                 }
             for _ in self.core.decode(Raw(raw.receipt, raw.data, offset)):
-                yield from pending
+                yield from (each for each in pending if each[0] != heartbeats)
                 pending.clear()
-            yield from pending
+            yield from (each for each in pending if each[0] != heartbeats)
             pending.clear()
 
     def records(self, raws: Iterable[Raw]) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -10,7 +10,7 @@ from nsebus.base.date_formats import DateFormat
 from nsebus.base.errors import DataError
 from nsebus.base.settings import Settings, Source
 from nsebus.bus.catalogue import key_field
-from nsebus.bus.notices import DEAD_LETTER, GAP
+from nsebus.bus.notices import DEAD_LETTER, GAP, HEARTBEATS
 from nsebus.bus.raw import Receipt
 from nsebus.bus.schema_ids import Schemas
 from nsebus.bus.topic import Topic
@@ -138,6 +138,11 @@ class Outlet:
                 }
                 self._append(GAP.name, self._common() | gap, self.name, 0)
                 self._tally["gap", state] += 1
+
+    def report_heartbeat(self) -> None:
+        """A live receiver's, which moves the clock that closes idle instruments' bars."""
+        if 0 in self._shards and self.repairing_at is None:
+            self._append(HEARTBEATS.name, self._common(), self.name, 0)
 
     def announce(self, topic: Topic, marker: Receipt, **fields: Any) -> None:
         """Says that a marker has been acted on."""

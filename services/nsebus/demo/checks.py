@@ -6,8 +6,8 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from nsebus.bus.derived.markets import DAY_INTERVAL
 from nsebus.demo.seen import BARS, Record, Seen
+from nsebus.derived.bars.tables import DAY_INTERVAL
 from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.days.day import Day
 from nsebus.simulator.days.trading import Candle, Traded, rupees

@@ -37,8 +37,8 @@ class SourceDates(NamedTuple):
 
     today: int = 0
     """Its newest credible trade date."""
-    master: tuple[int, int] = (0, 0)
-    """The trade date and raw offset of its newest master that lists every instrument."""
+    master: int = 0
+    """The trade date of its newest master that lists every instrument."""
 
 
 class Derivation(ABC):

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 from nsebus.base.settings import Settings
@@ -32,13 +32,14 @@ class InstrumentTable(Derivation):
     def record(self, *rows: Any) -> Record | None:
         """Of an instrument's kept rows, in the order of `kinds`; any may be None. None is a tombstone."""
 
-    def keep(self, kind: str, source: str, rows: Iterable[Any], replaces: Callable[[Any, Any], bool]) -> None:
-        """Keeps each row that `replaces` the one before it, unless its contract has expired."""
-        kept, changed, today = self._rows[source][kind], self._changed[source], self.dates[source].today
+    def keep(self, kind: str, source: str, rows: Sequence[Any], replaces: Callable[[Any, Any], bool]) -> None:
+        """Of rows of one date, keeps each that `replaces` the one before it, unless it has expired."""
+        kept, changed = self._rows[source][kind], self._changed[source]
+        today = max(self.dates[source].today, rows[0].trade_date if rows else 0)
         for row in rows:
             instrument = row.instrument
             rival = kept.get(instrument)
-            if (row.expiry_date or today) >= today if rival is None else replaces(row, rival):
+            if (row.expiry_date or today) >= today and (rival is None or replaces(row, rival)):
                 kept[instrument] = row
                 changed.add(instrument)
 
@@ -53,9 +54,7 @@ class InstrumentTable(Derivation):
         if dates.master != before.master:
             newer = max(dates.master, before.master)
             masters = self._rows[source].get("master", {}).items()
-            self._changed[source].update(
-                name for name, row in masters if (row.trade_date, row.raw_offset) < newer
-            )
+            self._changed[source].update(name for name, row in masters if row.trade_date < newer)
 
     def withdraw(self, source: str, trade_date: int) -> None:
         self._forget(source, lambda row: row.trade_date == trade_date)
@@ -77,8 +76,7 @@ class InstrumentTable(Derivation):
 
     def restore(self, saved: Any) -> None:
         for source, own in saved.items():
-            today, (date, raw_offset) = own["dates"]
-            self.dates[source] = SourceDates(today, (date, raw_offset))
+            self.dates[source] = SourceDates(*own["dates"])
             for kind, row_class in self.kinds.items():
                 self._rows[source][kind] = {row.instrument: row for row in map(row_class._make, own[kind])}
 

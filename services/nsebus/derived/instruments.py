@@ -109,4 +109,4 @@ def is_deleted(listing: Any) -> bool:
 
 def is_unlisted(master: Any, dates: SourceDates) -> bool:
     """Whether a later master, which lists every instrument, lacks this one."""
-    return master is not None and (master.trade_date, master.raw_offset) < dates.master
+    return master is not None and master.trade_date < dates.master

@@ -85,7 +85,7 @@ class Latest(InstrumentTable):
         if quote is None or ((master or change) and is_deleted(oldest_first(master, change)[1])):
             return None
         dates = self.dates[quote.source]
-        if quote.trade_date <= dates.master[0] and is_unlisted(master, dates):
+        if quote.trade_date <= dates.master and is_unlisted(master, dates):
             return None
         record: Record = quote[:_PUBLISHED]
         return record

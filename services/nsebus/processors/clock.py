@@ -117,11 +117,11 @@ class SourceClock:
         if self._dates is None:
             today = self._today()
             masters = [
-                (date, seen.master)
+                date
                 for date, seen in self._all.items()
                 if date <= today and 0 < seen.master_total <= sum(seen.master_rows.values())
             ]
-            self._dates = SourceDates(today, max(masters, default=(0, 0)))
+            self._dates = SourceDates(today, max(masters, default=0))
         return self._dates
 
     def span(self, date: int) -> tuple[int, int]:

@@ -80,7 +80,7 @@ def _current_values(directory: dict[str, Any]) -> tuple[Any, Any]:
                 rows[kind].append([*row[:3], midnight(row[1]), *row[3:]])
         if quote:
             rows["quote"].append([*quote, None, None])
-    dates = {"dates": (0, (0, 0))}
+    dates = {"dates": (0, 0)}
     listings = {kind: rows[kind] for kind in ("master", "change")}
     deletions = {kind: [[*row[:9], row[11]] for row in each] for kind, each in listings.items()}
     return dates | listings, dates | deletions | {"quote": rows["quote"]}

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from nsebus.base.errors import DataError
-from nsebus.bus.notices import RETRACTIONS
+from nsebus.bus.notices import HEARTBEATS, RETRACTIONS
 from nsebus.bus.progress import Progress
 from nsebus.codec.avro import FRAME_SIZE
 from nsebus.derived.packing import pack, unpack
@@ -74,6 +74,8 @@ class Shard:
         self._seen, self._seen_at = published.seen, published.seen_at
         self._heard: dict[int, Progress] = {}
         self._to_hear: tuple[Mapping[int, Progress], Mapping[str, int]] | None = None
+        self._heartbeats_until = published.positions.get(HEARTBEATS.name, 0)
+        """Like the other shards' clocks, a heartbeat waits until the rows before it have been read."""
         self.unsaved_rows = 0
         self.new_inputs = set(job.all_topics) - inputs.keys() if saved else set()
         """Topics that have become inputs since the state was saved."""
@@ -118,6 +120,8 @@ class Shard:
         if topic == RETRACTIONS.name and self.catching_up:
             # A new one would drop rows that were published, and nothing would know to withdraw them.
             batch = batch.before(self._published.positions.get(topic, 0))
+        if topic == HEARTBEATS.name:
+            batch = batch.before(self._heartbeats_until)
         merge = self._merges[self._product(topic)]
         for piece in batch.pieces(_PIECE_ROWS):
             merge.add(topic, *self._read(topic, piece), piece.stop, ends)
@@ -139,7 +143,7 @@ class Shard:
                 if number != self._topology.number and progress.seen_at > before.seen_at:
                     self.deriver.hear(each for each in progress.seen if each not in before.seen)
                     self._heard[number] = progress
-            self._to_hear = None
+            self._to_hear, self._heartbeats_until = None, ends_then.get(HEARTBEATS.name, 0)
 
     @property
     def catching_up(self) -> bool:

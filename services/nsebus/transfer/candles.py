@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
-from nsebus.bus.derived.markets import DAY_INTERVAL
 from nsebus.client.records.common import Bar
+from nsebus.derived.bars.tables import DAY_INTERVAL
 
 _RISE, _FALL, _PARTIAL, _GRID = "#1a8a74", "#cf4048", "#f2b134", "#e4e6ea"
 _BODY = 0.66

@@ -7,7 +7,6 @@ from pathlib import Path
 from nsebus.base.errors import SetupError
 from nsebus.base.files import replacing
 from nsebus.bus.cluster import Bus
-from nsebus.bus.derived.markets import DAY_INTERVAL
 from nsebus.bus.reader.kept import describe_dates
 from nsebus.bus.reader.messages import rows
 from nsebus.bus.reader.plan import ReadPlan, make_plan
@@ -15,6 +14,7 @@ from nsebus.bus.reader.selection import END, START, Selection
 from nsebus.bus.reader.spelling import unknown_names
 from nsebus.bus.reader.stream import find_stream
 from nsebus.client.records.common import Bar
+from nsebus.derived.bars.tables import DAY_INTERVAL
 
 
 def load_bars(bus: Bus, instrument: str, interval: str, selection: Selection) -> list[Bar]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from nsebus.base.settings import Settings
-from nsebus.bus.notices import REPAIRS, RETRACTIONS
+from nsebus.bus.notices import HEARTBEATS, REPAIRS, RETRACTIONS
 from nsebus.bus.topic import Topic
 from nsebus.derived.catalogue import DERIVATIONS
 from nsebus.derived.derivation import Derivation, Table
@@ -48,7 +48,7 @@ def _job(name: str, *, is_market: bool) -> Job:
     wanted = dict.fromkeys(topic for each in derivations for topic in each.inputs)
     declared = [layout.topic for spec in SPECS.values() if spec.market for layout in spec.market.inputs]
     inputs: dict[str, tuple[str, ...]] = {}
-    notices = [RETRACTIONS.name, REPAIRS.name]
+    notices = [RETRACTIONS.name, REPAIRS.name, *[HEARTBEATS.name] * is_market]
     for topic in dict.fromkeys([*(each for each in declared if each in wanted), *wanted]):
         if topic in LAYOUTS and not (is_market and LAYOUTS[topic].naming is Naming.NONE):
             product = topic.partition(".")[0]

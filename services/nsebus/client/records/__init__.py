@@ -11,6 +11,7 @@ CLASSES: dict[str, tuple[Any, dict[str, Any]]] = {
     "dead-letter": (common.DeadLetter, {}),
     "retraction": (common.Retraction, {}),
     "repair": (common.Repair, {"Offsets": common.OffsetsPart}),
+    "heartbeat": (common.Heartbeat, {}),
     "status": (common.Status, {}),
     "attachment": (common.Attachment, {}),
     "bar": (common.Bar, {}),

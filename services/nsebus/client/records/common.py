@@ -95,6 +95,19 @@ class Repair(NamedTuple):
     """The dead letters that it has dealt with."""
 
 
+class Heartbeat(NamedTuple):
+    """A heartbeat that a receiver got from a market's feed."""
+
+    source: str
+    """The source's name in the settings."""
+    trade_date: dt.date
+    """The trading day, in IST."""
+    ts_recv: dt.datetime
+    """When the receiver got it."""
+    raw_offset: int
+    """Offset of the raw record that it came in."""
+
+
 class Status(NamedTuple):
     """A receiver's state, sent on a change and every few seconds."""
 

@@ -16,7 +16,6 @@ from nsebus.bus.catalogue import RAW
 from nsebus.bus.checkpoints import read_decoded
 from nsebus.bus.cluster import Bus
 from nsebus.bus.dead_letters import outstanding
-from nsebus.bus.derived.markets import DAY_INTERVAL
 from nsebus.bus.derived.set_aside import read_set_aside
 from nsebus.bus.notices import REPAIRS
 from nsebus.bus.reader.decoding import Row
@@ -29,6 +28,7 @@ from nsebus.client.records.common import Gap
 from nsebus.client.records.fo import MessageCount
 from nsebus.decoder.stored import read_day
 from nsebus.derived.bars.reasons import EARLIER_DATE, LATER_DATE
+from nsebus.derived.bars.tables import DAY_INTERVAL
 from nsebus.diagnostics.reconcile.report import DayReport
 from nsebus.diagnostics.reconcile.rules import Totals, differences, is_made_good, miscounts, open_gaps
 from nsebus.feeds.catalogue import SPECS
