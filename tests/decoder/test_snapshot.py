@@ -221,10 +221,9 @@ def security(symbol):
         ([security("A") + security("XNSETEST") + security("B")], [2, 2]),
         ([security("A") + security("B")[:50]], [None]),
         ([security("A") + security("") + security("B")], [None, None]),
-        ([security("A") + security("B")[:50], security("A") + security("B") + security("C")], [None, 2, 2]),
-        ([security("") + security("B")[:50], security("") + security("B")], [None]),
+        ([security("A") + security("B")[:50], security("A") + security("B") + security("C")], [None] * 3),
     ],
-    ids=["whole", "cut", "a dead letter", "completed later", "a dead letter, and completed later"],
+    ids=["whole", "cut", "a dead letter", "completed later"],
 )
 def test_only_a_whole_master_says_how_many_rows_it_has(copies, expected, compiled):
     raws = [raw for content in copies for raw in file("Securities.dat", content)]

@@ -76,10 +76,10 @@ class SnapshotDecoder:
         if name.kind != MASTER:
             start = max(start, self._after_cut_copies(day, name, data, is_whole=end == len(data)))
         names = {} if name.kind == MASTER else self._masters.names_for(receipt, self._layouts(MASTER, False))
-        is_whole_master = name.kind == MASTER and end == len(data)
+        is_whole_master = name.kind == MASTER and (start, end) == (0, len(data))
         self._describe_file(
             interval=self._source.stated_file_interval or receipt.file_interval,
-            master_rows=self._trial._count_master(receipt, data, start) if is_whole_master else None,
+            master_rows=self._trial._count_master(receipt, data) if is_whole_master else None,
         )
         yield from self._decode_records(name.kind, file.name, data, start, end, names)
         if end < len(data):
@@ -110,20 +110,17 @@ class SnapshotDecoder:
     def _trial(self) -> "SnapshotDecoder":
         return SnapshotDecoder(self._source, self._outlet.scratch(), self._masters, compiled=self._compiled)
 
-    def _count_master(self, receipt: Receipt, data: bytes, start: int) -> int | None:
-        """How many records the master gives from `start` on, or None if any of it is a dead letter.
+    def _count_master(self, receipt: Receipt, data: bytes) -> int | None:
+        """How many records the master gives, or None if any of it is a dead letter.
 
         This is a trial of all shards' records, since a worker otherwise parses only its own.
         """
         self._outlet.begin(receipt, 0)
         self._outlet.number(None)
-        has_dead_letter = False
-        for first, stop in ((0, start), (start, len(data))):
-            for _ in self._decode_records(MASTER, "", data, first, stop, {}):
-                self._outlet.outputs.clear()
-            tally = self._outlet.take_tally()
-            has_dead_letter |= any(outcome == "dead letter" for outcome, _ in tally)
-        return None if has_dead_letter else tally["published", MASTER]
+        for _ in self._decode_records(MASTER, "", data, 0, len(data), {}):
+            self._outlet.outputs.clear()
+        tally = self._outlet.take_tally()
+        return None if any(outcome == "dead letter" for outcome, _ in tally) else tally["published", MASTER]
 
     def _admit(self, day: Day, name: FileName, size: int, whole_size: int) -> bool:
         """False for a number that was seen. A cut file leaves it missing; an empty one may yet be written."""

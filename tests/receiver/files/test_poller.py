@@ -235,3 +235,10 @@ def test_ten_days_in_folders_with_no_dates_are_all_published_in_order(watch, inb
     receiver = watch()
 
     receiver.until(lambda: [day for day, *_ in receiver.files] == days)
+
+
+def test_a_products_folder_gives_the_file_interval(watch, inbox):
+    put(inbox / "CM05/DATA/November292024/1.mkt.gz", packed(RECORD))
+    receiver = watch()
+
+    receiver.until(lambda: [raw.receipt.file_interval for raw in receiver.raws] == [300])
