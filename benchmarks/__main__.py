@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import decoder, large_files, latency, memory, pipeline, subscriber, transcoding
+from benchmarks import decoder, large_files, latency, memory, pipeline, repair, subscriber, transcoding
 from benchmarks.report import HEADING, to_markdown
 from benchmarks.rig import Rig
 from nsebus.base.logs import configure_logs
@@ -24,6 +24,7 @@ GROUPS = {
     "chain": subscriber.chain_rows,
     "memory": memory.rows,
     "state": pipeline.state_rows,
+    "repair": repair.rows,
     "files": large_files.rows,
 }
 

@@ -101,6 +101,15 @@ def test_a_day_is_fed_and_filled_however_many_have_followed_it(seed):
     assert bars(derived.run())[:5] == [(10, False)] * 3 + [(20, False), (1, False)]
 
 
+def test_a_backfill_of_many_days_needs_no_rebuild():
+    tape = Tape(partitions=2)
+    for days in range(KEPT_DAYS + 3):
+        for partition, clock in enumerate(("10:00", "09:30")):
+            own = {"instrument": str(partition), "partition": partition, "expiry_date": FAR}
+            tape.quote(clock, 1, 1, trade_date=DAY + timedelta(days), **own)
+    assert tape.derive().rebuilds == 0
+
+
 def test_the_state_stays_flat_over_a_year():
     tape, sizes = Tape(), []
     derived = tape.derive()

@@ -55,6 +55,24 @@ def test_state_in_format_1_carries_on_as_if_never_saved(job):
     assert before | feed(restored, job, tape) == before | feed(unbroken, job, tape) != before
 
 
+@pytest.mark.parametrize("seed", [None, 1])
+def test_a_day_that_format_1_began_is_rebuilt_mended_and_retracted(seed):
+    tape = before_the_save()
+    derived = tape.derive(seed)
+    for shard in derived.shards:
+        folder = FIXTURES / f"{shard.job.name}-v1"
+        shard.saved = from_records({name: (folder / name).read_bytes() for name in ("0", MANIFEST)})
+        shard.said = Progress.unpack((folder / "progress").read_bytes())
+        shard.crash()
+    tape.quote("09:18:00", 99, 30, total_turnover=3000, sequence=20).add("corporate.segment", result_id=1)
+    tape.quote("09:17:00", 101, 20, total_turnover=2000, sequence=19, late=True)
+    assert derived.run().comparable() == tape.derive().comparable()
+    assert derived.of("bars.1m", "volume") == [1, 10, 5, 5, 10]
+    tape.retract().retract("corporate")
+    assert derived.run().of("bars.1m", "close") == derived.of("latest", "last_price") == [5]
+    assert derived.of("results") == derived.of("shareholding") == derived.of("instruments") == []
+
+
 def test_large_state_goes_in_chunks_and_comes_back():
     parts = {"small": b"abc", "large": Random(1).randbytes(2 * CHUNK_BYTES)}
     records = dict(to_records(parts))

@@ -97,6 +97,8 @@ class DailyDerivation(Derivation):
 
     needs_rebuild = False
     """Set it on meeting a row that is out of order, though not `late`."""
+    rests_on_first_stamp = False
+    """Set it while an earlier first stamp, seen in another partition, would change what was drained."""
 
     def __init__(self, settings: Settings, source: str, trade_date: int) -> None:
         super().__init__(settings)

@@ -56,6 +56,7 @@ class IndexedDay:
     """Where its extents may start too early: the time until which none of its records can have expired."""
     clock: list[int] = field(default_factory=list)
     """As its derivations were last told."""
+    rests_on_first_stamp: bool = False
     unmended: bool = False
     """Whether a rebuild was refused, because some of its input had expired."""
 
@@ -63,6 +64,11 @@ class IndexedDay:
     def restore(cls, saved: dict[str, Any]) -> Self:
         saved["extents"] = {topic: Extent(**each) for topic, each in saved["extents"].items()}
         return cls(**saved)
+
+    def is_outdated_by(self, clock: list[int]) -> bool:
+        """Whether its records would be different under this first stamp and time."""
+        matters = slice(0 if self.rests_on_first_stamp else 1, None)
+        return bool(self.clock) and not self.was_mock and clock[matters] != self.clock[matters]
 
     def add(self, block: Block) -> bool:
         """Gives whether any row is late."""

@@ -216,7 +216,7 @@ class Deriver:
                 if key in self._cache:
                     for derivation in self._cache.get(key).values():
                         derivation.set_clock(*span)
-                elif day.clock and not day.was_mock and not self._is_rebuilding(key):
+                elif day.is_outdated_by(span) and not self._is_rebuilding(key):
                     self._ask(True, key, renew=False)
                 day.clock = span
 
@@ -229,6 +229,7 @@ class Deriver:
             yield from self._drained(day.values(), lambda scope, key=key: scope == (True, *key))
         yield from self._drained(self._lasting.values(), lambda scope: not scope.is_daily)
         for key, day in daily:
+            self._days[key].rests_on_first_stamp = any(each.rests_on_first_stamp for each in day.values())
             for derivation in day.values():
                 if derivation.needs_rebuild:
                     derivation.needs_rebuild = False

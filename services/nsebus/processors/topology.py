@@ -14,7 +14,7 @@ from nsebus.codec.schema import Schema
 from nsebus.derived.derivation import DailyDerivation, Derivation
 from nsebus.processors.clock import Seen
 from nsebus.processors.day_cache import Daily
-from nsebus.processors.day_index import DayKey, IndexedDay
+from nsebus.processors.day_index import DayKey
 from nsebus.processors.inputs import Block, InputTopic
 from nsebus.processors.outputs import OutputTopic
 
@@ -68,9 +68,6 @@ class Topology:
         for derivation in derivations:
             if row_class := derivation.inputs.get(topic):
                 derivation.apply(topic, self.inputs[topic].convert(rows, row_class))
-
-    def unseen(self, day: IndexedDay) -> Seen:
-        return Seen(day.retracted)
 
     def observe(self, seen: Seen, topic: str, rows: list[Any]) -> None:
         """A notice shows no date, since every shard has it, perhaps before its time."""

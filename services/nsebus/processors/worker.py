@@ -120,11 +120,8 @@ class ProcessorWorker:
         for id_, task in self._tasks.items():
             ends = {topic: self._ends[id_.partition(self._bus, topic)] for topic in id_.job.all_topics}
             task.shard.work(batches[id_], ends, notices.progress if id_.job is MARKETS else {})
-            if task.publish_if_due():
+            if self._publish(task):
                 published.append(task)
-                if task.needs_saving and self._monotonic() >= self._save_at:
-                    task.save()
-                    self._save_at = self._monotonic() + _BETWEEN_SAVES_SECONDS
             lag += sum(max(0, end - task.shard.position(topic)) for topic, end in ends.items())
         for task in self._tasks.values():
             task.wait()
@@ -134,6 +131,15 @@ class ProcessorWorker:
         metrics.PROCESSOR_LAG.set(lag)
         if moved or not lag:
             self._lifecycle.progress()
+
+    def _publish(self, task: ShardTask) -> bool:
+        with self._context.rebuilds.giving_way():
+            if not task.publish_if_due():
+                return False
+            if task.needs_saving and self._monotonic() >= self._save_at:
+                task.save()
+                self._save_at = self._monotonic() + _BETWEEN_SAVES_SECONDS
+        return True
 
     def _batches_of(
         self, id_: ShardId, fetched: Mapping[Partition, Batch], notices: NoticeConsumer

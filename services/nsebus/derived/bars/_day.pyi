@@ -14,6 +14,9 @@ class Day:
     has_quotes: bool
     is_disordered: bool
     """Whether something came too late to take its proper place."""
+    started_late: bool
+    has_first_bars: bool
+    """Whether any was published whose `partial` rests on `started_late`."""
     set_aside: dict[str, int]
     def __init__(self, source: str, trade_date: int, status: MarketStatus) -> None: ...
     def add_quotes(self, quotes: Iterable[Quote], gaps: OpenGaps | None, is_index: bool) -> None:

@@ -25,6 +25,7 @@ cdef int64_t LATE_START = 5 * MINUTE
 cdef class Day:
     cdef public bint has_quotes, is_disordered
     cdef readonly dict set_aside
+    cdef readonly bint started_late, has_first_bars
     cdef:
         object source, trade_date, status, _rules
         Sessions regular, extended
@@ -33,8 +34,6 @@ cdef class Day:
         bint has_turnover, has_interest, daily
         int64_t clock  # the source's time
         int64_t review_at  # the time at which a published bar next closes
-        bint started_late
-        bint has_first_bars  # whether any was published whose `partial` rests on `started_late`
         dict series  # by instrument
         dict changed  # the bars that are yet to be published, each with its series
         set settled  # the series whose end-of-day record is yet to be published, and that have no bars

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nsebus.base.settings import Settings
-from nsebus.derived.bars.gaps import Gap, OpenGaps
+from nsebus.derived.bars.gaps import Gap, OpenGaps, joined
 from nsebus.derived.bars.market_status import MarketStatus, Status
 from nsebus.derived.bars.rules import BarRules
 from nsebus.derived.bars.tables import SET_ASIDE, bars_table
@@ -109,7 +109,7 @@ class Bars(DailyDerivation):
         self._note_disorder()
 
     def _add_gaps(self, rows: list[Gap]) -> None:
-        for row in rows:
+        for row in joined(rows):
             if row.stream not in self._gaps:
                 self._gaps[row.stream] = OpenGaps()
             self._gaps[row.stream].add(row)
@@ -126,6 +126,7 @@ class Bars(DailyDerivation):
 
     def drain(self) -> Iterator[Output]:
         yield from self._day.drain()
+        self.rests_on_first_stamp = self._day.started_late and self._day.has_first_bars
         if self._day.set_aside != self._published_counts:
             counts = self._published_counts = dict(sorted(self._day.set_aside.items()))
             record = {"source": self.source, "trade_date": self.trade_date, "counts": counts}

@@ -1,6 +1,7 @@
 """Which of a stream's gaps are still open. A quote's own `gaps` also counts those that were filled."""
 
 from bisect import bisect_left
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
@@ -15,6 +16,17 @@ class Gap(NamedTuple):
     first: int
     last: int
     state: str
+
+
+def joined(gaps: list[Gap]) -> Iterator[Gap]:
+    """The decoder reports each filled number by itself. This makes one of those that follow each other."""
+    start, last = gaps[0], gaps[0].last
+    for gap in gaps[1:]:
+        if not (gap.first == last + 1 and gap.state == start.state == "FILLED" and gap[:2] == start[:2]):
+            yield start._replace(last=last)
+            start = gap
+        last = gap.last
+    yield start._replace(last=last)
 
 
 @dataclass

@@ -7,14 +7,14 @@ import heapq
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from copy import deepcopy
-from itertools import groupby, islice
-from typing import Any, Protocol
+from itertools import chain, groupby, islice
+from typing import Any, Protocol, TypeVar
 
 from nsebus.base.errors import DataError
 from nsebus.derived.derivation import DailyDerivation, Derivation, Record, SourceDates
 from nsebus.feeds.catalogue import SPEC_BY_TOPIC
 from nsebus.feeds.spec import FeedSpec
-from nsebus.processors.clock import SourceClock
+from nsebus.processors.clock import Seen, SourceClock
 from nsebus.processors.day_index import LOST, DayKey, IndexedDay
 from nsebus.processors.rebuilding.ordering import Entry, by_sequence, by_stamp
 from nsebus.processors.rebuilding.queue import Scope
@@ -22,8 +22,9 @@ from nsebus.processors.topology import Topology
 
 Changes = dict[tuple[str, str], Record | None]
 """By table and key. None is a tombstone."""
+Item = TypeVar("Item")
 
-_BATCH_ROWS = 1024
+_BATCH_ROWS = 512
 _ROWS_BETWEEN_DRAINS = 50_000
 
 
@@ -48,7 +49,7 @@ class Rebuild(ABC):
     def __init__(self, topology: Topology, scope: Scope, day: IndexedDay) -> None:
         self.scope, self._topology, self._day = scope, topology.copy(), deepcopy(day)
         self.is_done = self.is_refused = self.is_cancelled = False
-        self.seen = topology.unseen(day)
+        self.seen = Seen(day.retracted)
         """What it has read of the day, for the source's clock."""
         self.changes: Changes = {}
         self.later: list[tuple[str, list[Any]]] = []
@@ -58,6 +59,8 @@ class Rebuild(ABC):
         self._published: dict[str, dict[str, tuple[int, bytes]]] = {}
         """By table and key, the version and the value."""
         self._remade: dict[str, set[str]] = {}
+        self.give_way: Callable[[], object] = lambda: None
+        """Called often while it runs, and may block."""
 
     def run(self, log: Log, now: int) -> None:
         """It is refused if input that it needs has expired: right records would be replaced with wrong."""
@@ -105,17 +108,28 @@ class Rebuild(ABC):
     def _replay(self, log: Log, kept: Mapping[str, range]) -> None: ...
 
     def _apply(self, topic: str, rows: list[Any]) -> None:
-        if self.is_cancelled:
-            raise CancelledError
         if (rows[0].source, rows[0].trade_date) == self.scope[1:]:
             self._topology.observe(self.seen, topic, rows)
         self._topology.apply(self.derivations.values(), topic, rows)
 
+    def _paced(self, items: Iterable[Item]) -> Iterator[Item]:
+        return chain.from_iterable(self._batches(items))
+
+    def _batches(self, items: Iterable[Item]) -> Iterator[list[Item]]:
+        """Between them it gives way to live records, and stops if it is no longer wanted."""
+        rest = iter(items)
+        while batch := list(islice(rest, _BATCH_ROWS)):
+            self.give_way()
+            if self.is_cancelled:
+                raise CancelledError
+            yield batch
+
     def _read_table(self, log: Log, table: str, kept: range) -> dict[str, tuple[int, bytes]]:
         is_daily, source, date = self.scope
         start = self._day.outputs_from.get(table, 0) if is_daily else 0
+        offsets = range(start, kept.stop) if kept.start <= start <= kept.stop else kept
         header, found = self._topology.outputs[table].header, dict[str, tuple[int, bytes]]()
-        for _, key, value in log.read(table, range(start, kept.stop) if start in kept else kept):
+        for _, key, value in self._paced(log.read(table, offsets)):
             name = (key or b"").decode(errors="replace")
             try:
                 if value is None:
@@ -131,7 +145,7 @@ class Rebuild(ABC):
     def _compare(self) -> None:
         outputs, changes = self._topology.outputs, self.changes
         for derivation in self.derivations.values():
-            for table, key, record in derivation.drain():
+            for table, key, record in self._paced(derivation.drain()):
                 self._remade[table].add(key)
                 old = self._published[table].get(key)
                 if outputs[table].write(record, old[0]) == old[1] if old and record else not (old or record):
@@ -141,7 +155,7 @@ class Rebuild(ABC):
 
     def _entries(self, log: Log, topic: str, offsets: range) -> Iterator[tuple[int, Any, bytes]]:
         read = self._topology.inputs[topic].read
-        for offset, _, value in log.read(topic, offsets):
+        for offset, _, value in self._paced(log.read(topic, offsets)):
             try:
                 yield offset, read(value or b""), value or b""
             except DataError:  # the shard counted it when it first came
@@ -172,8 +186,7 @@ class DayRebuild(Rebuild):
     def _replay(self, log: Log, kept: Mapping[str, range]) -> None:
         for topic in self._topology.inputs:
             if topic in self._day.extents and not self._is_mock:
-                rows = self._as_sent(log, topic, kept[topic])
-                while batch := list(islice(rows, _BATCH_ROWS)):
+                for batch in self._batches(self._as_sent(log, topic, kept[topic])):
                     self._apply(topic, batch)
         if self._is_mock:
             self.firsts = {}
@@ -261,9 +274,8 @@ class TablesRebuild(Rebuild):
         streams = [standing(topic) for topic in self._topology.inputs if topic in topics]
         merged = heapq.merge(*streams, key=lambda each: each[1].raw_offset)
         for (topic, date), run in groupby(merged, lambda each: (each[0], each[1].trade_date)):
-            rows = (row for _, row in run)
-            while not self._topology.is_mock((source, date)) and (batch := list(islice(rows, _BATCH_ROWS))):
-                yield topic, batch
+            if not self._topology.is_mock((source, date)):
+                yield from ((topic, batch) for batch in self._batches(row for _, row in run))
 
 
 def _is_numbered(spec: FeedSpec) -> bool:

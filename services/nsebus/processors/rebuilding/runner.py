@@ -3,6 +3,8 @@
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future
+from contextlib import contextmanager
+from functools import partial
 
 from nsebus.base.clock import now
 from nsebus.bus.cluster import Bus
@@ -12,6 +14,7 @@ from nsebus.processors.rebuilding.rebuild import Rebuild
 
 _AT_ONCE = 2
 """One works while the other waits for Kafka. More would only take the interpreter from live bars."""
+_PAUSE_SECONDS = 0.1
 
 
 class KafkaLog:
@@ -35,6 +38,17 @@ class RebuildRunner:
 
     def __init__(self) -> None:
         self._running: list[Future[None]] = []
+        self._may_run = threading.Event()
+        self._may_run.set()
+
+    @contextmanager
+    def giving_way(self) -> Iterator[None]:
+        """Slows the rebuilds to a crawl meanwhile, since the threads share one interpreter."""
+        self._may_run.clear()
+        try:
+            yield
+        finally:
+            self._may_run.set()
 
     @property
     def has_room(self) -> bool:
@@ -43,6 +57,7 @@ class RebuildRunner:
 
     def start(self, rebuild: Rebuild, log: KafkaLog) -> Future[None]:
         outcome: Future[None] = Future()
+        rebuild.give_way = partial(self._may_run.wait, _PAUSE_SECONDS)
 
         def run() -> None:
             try:
