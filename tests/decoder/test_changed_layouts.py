@@ -118,6 +118,8 @@ def test_a_code_like_a_status_needs_no_checksum_and_fr_can_be_given_a_layout():
 
 
 def test_a_broadcast_keeps_its_text():
+    shorter = Decoded(fo_day(("FB", b"N005Hello")), messages={"FB": {"widths": {"message_code": 1}}})
+    assert set(shorter.of("fo.broadcast", "text")) == {"Hello"}
     change = {"widths": {"text_length": 4}, "skip_after": {"message_code": 1}}
     assert set(
         Decoded(fo_day(("FB", b"NSE?0005Hello")), messages={"FB": change}).of("fo.broadcast", "text")

@@ -10,7 +10,6 @@ import pytest
 
 from nsebus.base.clock import IST, SECOND
 from nsebus.base.settings import parse_settings
-from nsebus.base.settings.source import FEEDS, FILE_FEEDS
 from nsebus.bus.catalogue import DECODED, catalogue
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import provision
@@ -20,6 +19,7 @@ from nsebus.bus.reader.selection import Selection
 from nsebus.bus.reading import kept_ranges, read_ranges
 from nsebus.decoder.offline import OfflineDecoder
 from nsebus.diagnostics.reconcile.run import reconcile
+from nsebus.feeds.catalogue import FEEDS, SPECS
 from nsebus.feeds.files import parse_name
 from nsebus.localstack.supervisor import running_services
 from nsebus.simulator.days.corporate import V2_CODES, corporate_day
@@ -46,7 +46,7 @@ UNNAMED = corporate_day("corporate-v2", DAY, companies=1, first=5)
 
 
 def raws_of(day):
-    if day.feed not in FILE_FEEDS:
+    if not SPECS[day.feed].is_files:
         return [Raw(Receipt(day.feed, DAY, batch.at, "test"), batch.data) for batch in day.batches]
     receipts = [Receipt(day.feed, parse_name(file.path).day, file.at, "test") for file in day.files]
     return [

@@ -46,6 +46,8 @@ class Sessions:
 
     def through(self, place: Place) -> dict[str, int]:
         """The reopenings up to and including a place, for each market that has had any."""
+        if len(self.changes) < 2:  # as all through an ordinary day, when each batch asks
+            return {}
         reopenings: dict[str, int] = {}
         closed = set()
         for at, market, is_open in self.changes:

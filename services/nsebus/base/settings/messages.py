@@ -125,8 +125,8 @@ class _Catalogue:
         if (label == BHAVCOPY) != (model == BHAVCOPY):
             raise ValueError("a bhavcopy's line and a binary record are not alike; remove like")
         after = self._current[label] = changed(self._spec, before, change.widths, change.skip_after)
-        # The lengths known before still decode, as earlier days need. A row has no length to go by.
-        layouts = {} if self._spec.is_rows else dict(kind.layouts)
+        # The lengths known before still decode, as earlier days need, if there is a fixed length to go by.
+        layouts = {} if self._spec.is_rows or "text_length" in before[0].cells else dict(kind.layouts)
         for old, new in zip(before, after, strict=True):
             if new is after[-1] or new.size == old.size or new.size not in layouts:
                 layouts[new.size] = new

@@ -34,7 +34,6 @@ V2Message = Literal[
     "heartbeat",
 ]
 
-FILE_FEEDS = tuple(name for name, spec in SPECS.items() if spec.is_files)
 _ROOT_DELAYS = {"CM30": 900}
 
 
