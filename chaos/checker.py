@@ -215,14 +215,13 @@ def _duplicates(decoded: Iterable[Record]) -> Iterator[Finding]:
             yield Finding(Kind.DOUBLED, f"{source}: message {number} is on {topic} {count} times")
 
 
-def _disorder(decoded: Iterable[Record]) -> Iterator[Finding]:
-    """Within a batch the exchange's numbers rise."""
+def _disorder(decoded: Sequence[Record]) -> Iterator[Finding]:
+    """Within a batch the exchange's numbers rise. A repair publishes many batches under one raw offset."""
+    repairs = {(record.source, record.raw_offset) for record in decoded if record.topic == REPAIRS}
     reached: dict[tuple[str, str, str], tuple[int, int]] = {}
     for record in decoded:
-        series, position = (
-            (record.source, record.topic, record.key),
-            (record.raw_offset, record.sequence or 0),
-        )
+        number = 0 if (record.source, record.raw_offset) in repairs else record.sequence or 0
+        series, position = (record.source, record.topic, record.key), (record.raw_offset, number)
         if position < reached.get(series, position):
             yield Finding(Kind.REORDERED, f"{record} follows a message that was received after it")
         reached[series] = position

@@ -1,6 +1,6 @@
 """Loads days badly and puts them right, with the commands that an operator would use."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from datetime import date, timedelta
@@ -59,7 +59,7 @@ class Loader:
 
     def begin(self, fault: Fault) -> None:
         feed = LOADED_FEEDS[fault.target]
-        self._begun.append(self._queues[feed].submit(self._load, fault.kind, feed, next(self._dates)))
+        self._begun.append(self._queues[feed].submit(self._load, fault, feed, next(self._dates)))
 
     def fill(self, source: str, day: Day) -> None:
         """Loads the whole of a live source's day, over what its receivers got."""
@@ -73,8 +73,8 @@ class Loader:
         for queue in self._queues.values():
             queue.shutdown(wait=False, cancel_futures=True)
 
-    def _load(self, kind: FaultKind, feed: Feed, on: date) -> None:
-        source, day = f"loaded-{feed}", _day(feed, on, self._seed)
+    def _load(self, fault: Fault, feed: Feed, on: date) -> None:
+        kind, source, day = fault.kind, f"loaded-{feed}", _day(feed, on, self._seed)
         if kind is FaultKind.RETRACT_DAY:
             self._run(*self._write(source, _wrong_day(day, self._seed)).command, "--wait")
             self._run("retract", source, "--date", str(on), "--yes")
@@ -86,7 +86,7 @@ class Loader:
             )
         self._load_right_day(self._write(source, day))
         if kind is FaultKind.REPAIR_DAY:
-            self._run("repair", source, "--date", str(on))
+            self._run("repair", source, "--date", str(on), *["--afresh"] * (fault.pick % 2))
 
     def _load_right_day(self, load: Load) -> None:
         self._run(*load.command)
@@ -99,6 +99,17 @@ class Loader:
 
     def _run(self, *arguments: str) -> None:
         self._services.run(self._settings, *arguments)
+
+
+def load_once(services: Services, settings: Settings, days: Sequence[Load]) -> None:
+    """The clean load: each source's days in the order of their dates."""
+
+    def load(source: str) -> None:
+        for day in sorted((day for day in days if day.source == source), key=lambda day: day.date):
+            services.run(settings, *day.command)
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(load, {day.source for day in days}))
 
 
 def _dates() -> Iterator[date]:

@@ -13,7 +13,7 @@ from confluent_kafka import Message
 from chaos import reading
 from chaos.checker import Evidence, Finding, Input, Kind, check
 from chaos.injector import Injector
-from chaos.loading import Load, Loader
+from chaos.loading import Load, Loader, load_once
 from chaos.report import Report
 from chaos.rig.cluster import Cluster
 from chaos.rig.feed import LiveFeed
@@ -90,7 +90,7 @@ def _end_day(pipeline: Pipeline, injector: Injector) -> dict[str, Input]:
         taken.spooled, taken.held = [*taken.spooled, *receiver.spool_copy.frames()], injector.held[source]
         wait_for(f"the spool of {receiver.service.child.name} to empty", receiver.spool_copy.is_drained)
     injector.timings.stops += _retire(pipeline.services, RECEIVE)
-    return {**inputs}
+    return inputs
 
 
 def _wait_for_resends(pipeline: Pipeline, feed: LiveFeed) -> None:
@@ -116,8 +116,7 @@ def _gather(
     evidence = Evidence(inputs, repaired={day.source for day in days})
     if days:
         clean_load, services = _undisturbed(pipeline, "clean-load", closing_)
-        for day in sorted(days, key=lambda day: day.date):
-            services.run(clean_load.settings, *day.command)
+        load_once(services, clean_load.settings, days)
         wait_for_workers(clean_load)
         evidence.clean_load, _ = reading.read_output(clean_load)
     for each in (bus, clean_run):

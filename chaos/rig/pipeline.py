@@ -62,7 +62,10 @@ def wait_for_workers(bus: Bus) -> None:
             raise StuckError(f"the workers under {bus.settings.prefix} did not come to the end of {topic}")
 
     for (topic, _), end in reading.end_offsets(bus, reading.RAW).items():
-        wait_until_flushed(bus, topic.removeprefix(bus.raw_topic("")), end, give_up_in_time)
+        try:
+            wait_until_flushed(bus, topic.removeprefix(bus.raw_topic("")), end, give_up_in_time)
+        except SetupError as refusal:
+            raise StuckError(str(refusal)) from None
 
 
 class Receiver(NamedTuple):

@@ -163,6 +163,12 @@ def test_an_instruments_messages_out_of_order(order):
     assert_only(alike([QUOTES[at] for at in order]), Kind.REORDERED, "X at fo.quote[0]")
 
 
+def test_a_repair_publishes_under_one_raw_offset_in_the_order_received():
+    afresh = [quote(0, 3, 9), quote(1, 1, 9), quote(3, 2, 9)]
+    assert_only(alike(afresh), Kind.REORDERED, "fo.quote[0]@1")
+    assert alike([*afresh, decoded("repairs", 0, None, 9)]) == []
+
+
 def test_a_late_fill_is_in_order():
     assert alike([quote(0, 3, 0), quote(1, 1, 2), quote(3, 2, 2)]) == []
 
