@@ -1,6 +1,7 @@
 """python -m chaos: exits 0 if the promises and the targets held, and 1 if not."""
 
 import argparse
+import logging
 import os
 import re
 import shlex
@@ -62,6 +63,7 @@ def main() -> int:
     arguments, total, began = _arguments(), Report(), time.monotonic()
     for stop in (signal.SIGTERM, signal.SIGHUP):  # unwinding stops the brokers and unmounts the disks
         signal.signal(stop, signal.default_int_handler)
+    logging.getLogger("nsebus.bus.strays").disabled = True  # the run writes them itself
     folder = Path(tempfile.mkdtemp(prefix="nsebus-chaos-"))
     print(f"The logs are under {folder}, and are kept if the run fails.", flush=True)
     for brokers in dict.fromkeys(arguments.brokers):
