@@ -13,6 +13,7 @@ from nsebus.diagnostics.status.report import Gap, Lag
 from nsebus.localstack.supervisor import running_services
 from nsebus.simulator.days.fo import fo_day
 from nsebus.transfer.waiting import wait_until_flushed
+from tests.support.processes import wait_until
 from tests.support.records import publish, publish_raw, quotes
 from tests.support.simulated import FRIDAY
 
@@ -122,3 +123,14 @@ def test_an_unreachable_broker_gets_one_line(nsebus):
 
     assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
     assert "no Kafka broker answers" in done.stderr
+
+
+def test_a_prefix_of_the_first_release_lacks_the_newer_topics_and_is_still_read(make_bus):
+    bus = make_bus(partitions=1)
+    publish(bus, "fo.quote", quotes(7))
+    newer = {"retractions", "repairs", "heartbeat", "latest-open-interest", "internal.set-aside"}
+    for deleted in bus.admin.delete_topics(list(map(bus.topic, newer))).values():
+        deleted.result()
+    wait_until(lambda: not newer & bus.partition_counts().keys())
+
+    assert gather(bus).processor_lag.offsets == 7

@@ -137,10 +137,12 @@ def _have_rebuilt(progress: Mapping[ShardId, Progress], marks: Mapping[ShardId, 
 def unprocessed(bus: Bus) -> dict[Partition, range]:
     """Offsets of the decoded topics, transaction markers included, whose effect is not yet published."""
     shards, waiting = all_shards(bus), dict[Partition, range]()
-    inputs = _inputs(bus, shards)
+    present = set(map(bus.topic, bus.partition_counts()))  # an older release made fewer
+    inputs = kept_ranges(bus, [at for at in input_partitions(bus, shards) if at[0] in present])
     for shard, said in read_progress(bus, shards).items():
         for topic in shard.job.all_topics:
-            at = shard.partition(bus, topic)
+            if (at := shard.partition(bus, topic)) not in inputs:
+                continue
             own = range(max(inputs[at].start, said.positions.get(topic, 0)), inputs[at].stop)
             waiting[at] = max(own, waiting.get(at, own), key=len)  # every shard reads the notices
     return waiting

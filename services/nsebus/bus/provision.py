@@ -8,9 +8,10 @@ from confluent_kafka.cimpl import NewTopic
 from nsebus.base.errors import NsebusError, SetupError, UnavailableError
 from nsebus.base.settings import Feed
 from nsebus.base.waiting import wait_for
-from nsebus.bus.catalogue import MANIFEST, catalogue, raw_topic
+from nsebus.bus.catalogue import CHECKPOINTS, MANIFEST, catalogue, raw_topic
 from nsebus.bus.cluster import Bus
 from nsebus.bus.manifest import check_manifest, read_manifest, write_manifest
+from nsebus.bus.notices import RETRACTIONS
 from nsebus.bus.rights import check_refusal
 from nsebus.bus.topic import Topic
 from nsebus.bus.topic_configs import add_safeguards, existing_topics, replication, wanted_config
@@ -40,14 +41,16 @@ def ensure_raw_topic(bus: Bus, source: str, feed: Feed) -> None:
     create_topics(bus, [raw_topic(source, feed)])
 
 
-def check_partitions(bus: Bus) -> None:
+def check_partitions(bus: Bus, *, only_reading: bool = False) -> None:
+    """A reader can do without the topics that the first release did not make."""
     counts = bus.partition_counts()
+    may_lack = only_reading and CHECKPOINTS.name in counts and RETRACTIONS.name not in counts
     wanted = {name: _partitions(bus, topic) for name, topic in catalogue(bus.settings).items()}
     wanted |= {name: 1 for name in counts if name.startswith("raw.")}
     for name, count in wanted.items():
-        if name not in counts:
+        if name not in counts and not may_lack:
             raise SetupError(f"the topic {bus.topic(name)} is missing; run nsebus topics")
-        if counts[name] != count:
+        if counts.get(name, count) != count:
             raise SetupError(
                 f"{bus.topic(name)} has {counts[name]} partitions, not {count}; "
                 "move with nsebus replay to a new prefix"

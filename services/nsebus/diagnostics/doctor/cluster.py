@@ -35,7 +35,6 @@ def examine_cluster(settings: Settings) -> list[Finding]:
     ]
     if MANIFEST.name in bus.partition_counts():
         checks = {"retention": check_retention, "replication": check_replication, "rights": check_rights}
-        checks["transactions"] = check_transactions
         findings += [run_check(subject, partial(check, bus)) for subject, check in checks.items()]
         if registry.outcome is Outcome.FAIL and settings.registry.url:
             findings.append(Finding(Outcome.SKIP, "manifest", "it needs the registry"))

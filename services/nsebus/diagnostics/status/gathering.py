@@ -41,7 +41,7 @@ _RETIRED_AFTER = timedelta(days=4)
 
 def gather(bus: Bus, clock: Clock = now) -> Report:
     check_manifest(bus)
-    check_partitions(bus)
+    check_partitions(bus, only_reading=True)
     try:
         return _gather(bus, stuck_partitions(bus, clock), clock)
     except UnavailableError:  # a read may have waited behind a transaction that was then too young to count
