@@ -58,7 +58,7 @@ class Injector:
             FaultKind.ADD_PROCESSOR: lambda _: pipeline.add_worker(PROCESS),
             FaultKind.REMOVE_PROCESSOR: partial(self._remove, PROCESS),
             FaultKind.STRAY_RAW: partial(self._write_strays, [reading.RAW]),
-            FaultKind.STRAY_DECODED: partial(self._write_strays, reading.DECODED),
+            FaultKind.STRAY_DECODED: partial(self._write_strays, [*reading.DECODED, "heartbeat"]),
             FaultKind.STRAY_DERIVED: partial(self._write_strays, [*reading.DERIVED, "status", "attachment"]),
             FaultKind.STRAY_INTERNAL: partial(self._write_strays, [reading.INTERNAL]),
             FaultKind.ABORT_QUOTE: lambda _: self.forger.abort(self._last_quote()),
