@@ -5,10 +5,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import date
 
+from confluent_kafka import Message
+
 from nsebus.base.clock import DAY, now, to_days
 from nsebus.base.errors import SetupError
 from nsebus.base.text import suggest
-from nsebus.bus.catalogue import DECODED
+from nsebus.bus.catalogue import DECODED, catalogue
 from nsebus.bus.checkpoints import read_checkpoints
 from nsebus.bus.cluster import Bus
 from nsebus.bus.dead_letters import outstanding
@@ -20,7 +22,9 @@ from nsebus.bus.reader.plan import make_plan
 from nsebus.bus.reader.selection import Selection
 from nsebus.bus.reader.stream import find_stream
 from nsebus.bus.reading import Partition, kept_ranges, published_since, read_ranges
+from nsebus.bus.records import records_of
 from nsebus.bus.retractions import read_retractions
+from nsebus.bus.topic import Topic
 from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.markers import apply_marker, offsets_of_day
 from nsebus.decoder.state import SourceState
@@ -74,7 +78,9 @@ class LoadedDay:
     def records(self, topics: Iterable[str] | None = None) -> Counter[str]:
         """How many decoded records are kept and not withdrawn."""
         selection = Selection(trade_date=self._day, source=self._source)
-        plans = {name: make_plan(find_stream(self._bus, name), selection) for name in topics or self._topics}
+        kept = self._ends(topics or self._topics)
+        filled = {topic.removeprefix(self._bus.topic("")) for (topic, _), span in kept.items() if span}
+        plans = {name: make_plan(find_stream(self._bus, name), selection) for name in filled}
         return +Counter({name: sum(1 for _ in rows(plan, ())) for name, plan in plans.items()})
 
     def needs_decoding_afresh(self) -> bool:
@@ -108,19 +114,38 @@ class LoadedDay:
 
     def apply(self, action: Action) -> Changes:
         """Records the marker, and returns once the derived topics have changed."""
-        bus, changes = self._bus, Changes()
+        bus, changes, topics = self._bus, Changes(), catalogue(self._bus.settings)
         derived = [topic.name for topic in derived_topics(bus.settings) if topic.schema]
         before = self._ends([*self._topics, *derived])
-        at = ingest(bus, self._source, self._spec.name, [self._marker(action)]).start
-        wait_until_flushed(bus, self._source, at + 1)
-        for topic in self._topics:
-            since = self._since(topic, before, ("source", "raw_offset"))
-            changes.published[topic] = sum(row == (self._source, self._base + at) for row in since)
-        for topic in derived:
-            since = self._since(topic, before, ("source", "trade_date"))
-            changes.derived[topic] = sum(row == (self._source, self._day) for row in since)
-            changes.tombstones[topic] = self._tombstones(topic, before)
+        marked_at = ingest(bus, self._source, self._spec.name, [self._marker(action)]).start
+        wait_until_flushed(bus, self._source, marked_at + 1)
+        after = self._ends([*self._topics, *derived])
+        new = {at: range(before[at].stop, after[at].stop) for at in before}
+        own, raw_offset = (self._source, self._day), self._base + marked_at
+        for name in {topic.removeprefix(bus.topic("")) for (topic, _), span in new.items() if span}:
+            messages = read_ranges(bus, {at: span for at, span in new.items() if at[0] == bus.topic(name)})
+            for _, record in records_of(
+                bus, topics[name], self._without_tombstones(topics[name], messages, changes)
+            ):
+                if name in derived:
+                    changes.derived[name] += (record["source"], record["trade_date"]) == own
+                else:
+                    changes.published[name] += (record["source"], record["raw_offset"]) == (
+                        own[0],
+                        raw_offset,
+                    )
         return Changes(+changes.published, +changes.derived, +changes.tombstones)
+
+    def _without_tombstones(
+        self, topic: Topic, messages: Iterable[Message], changes: Changes
+    ) -> Iterator[Message]:
+        """Counts this source's. A filing's key names no source, so any is taken for a Corporate source's."""
+        start = f"{self._source}|".encode() if topic.partitioned else b""
+        for message in messages:
+            if message.value() is not None:
+                yield message
+            elif topic.partitioned == bool(self._spec.market):
+                changes.tombstones[topic.name] += (message.key() or b"").startswith(start)
 
     def _decoder(self) -> SourceDecoder:
         bus, source, state = self._bus, self._source, SourceState.of(self._checkpoint)
@@ -153,14 +178,3 @@ class LoadedDay:
     def _ends(self, topics: Iterable[str]) -> dict[Partition, range]:
         counts = self._bus.partition_counts()
         return kept_ranges(self._bus, [(self._bus.topic(t), n) for t in topics for n in range(counts[t])])
-
-    def _since(self, topic: str, before: dict[Partition, range], names: tuple[str, ...]) -> Iterator[object]:
-        stream = find_stream(self._bus, topic)
-        starts = {number: span.stop for (name, number), span in before.items() if name == stream.name}
-        return (
-            rows(make_plan(stream, Selection(starts)), names) if set(names) <= {*stream.fields} else iter(())
-        )
-
-    def _tombstones(self, topic: str, before: dict[Partition, range]) -> int:
-        new = {at: range(before[at].stop, span.stop) for at, span in self._ends([topic]).items()}
-        return sum(message.value() is None for message in read_ranges(self._bus, new))
