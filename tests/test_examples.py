@@ -1,10 +1,14 @@
+import json
 import os
 import re
 import subprocess
 import sys
+from collections import defaultdict
 from datetime import date, datetime
 from decimal import Decimal
 from pathlib import Path
+
+from confluent_kafka import Message
 
 from nsebus.base.clock import IST
 from nsebus.base.service import serve_http
@@ -71,6 +75,24 @@ def test_the_back_test_takes_three_topics_by_the_exchanges_clock(bus):
         "09:30:14 sold at 114.00",
         "Profit: 5.00 a unit",
     ]
+
+
+def test_the_manuals_stock_client_honours_retractions_and_tombstones():
+    def message(topic, key=None, **record):
+        return Message(
+            f"nse.{topic}", 0, 0, key, json.dumps({"source": "fo", "trade_date": 1} | record).encode()
+        )
+
+    messages = [message("fo.quote", raw_offset=1), message("bars.1m", b"a"), message("bars.1m", b"b")]
+    messages += [message("retractions", raw_offset=2), Message("nse.bars.1m", 0, 0, b"a", None)]
+    messages += [message("fo.quote", raw_offset=offset) for offset in (2, 3)]
+    state = {"bars": {}, "withdrawn": {}, "quotes": defaultdict(list), "messages": messages}
+    state["deserialize"] = lambda each: json.loads(each.value())
+    exec(
+        re.search(r"for message in messages:.*?(?=```)", (ROOT / "docs/subscribing.md").read_text(), re.S)[0],
+        state,
+    )
+    assert ([*state["bars"]], [quote["raw_offset"] for quote in state["quotes"]["fo", 1]]) == ([b"b"], [3])
 
 
 def test_the_shareholding_watcher_reports_each_change_once(bus):

@@ -1,7 +1,7 @@
 """Stray and withdrawn records, for every reader."""
 
 import json
-from datetime import date
+from datetime import date, timedelta
 from itertools import islice
 
 import pytest
@@ -89,6 +89,18 @@ def test_withdrawn_records_are_left_out_even_of_a_read_that_has_begun(bus):
             [each | {"raw_offset": each["sequence"]} for each in quotes(3, 8, instrument=NAME)],
         )
         assert [quote.sequence for quote in islice(live, 1)] == [10]
+
+
+def test_a_paced_back_test_drops_what_is_withdrawn_while_it_waits(bus):
+    first = quotes(1, source="other")[0]
+    due = [first | {"ts_recv": first["ts_recv"] + timedelta(minutes=1 + n / 100)} for n in (1, 2)]
+    publish(bus, "fo.quote", [first, due[0] | {"source": "fo", "sequence": 2}, due[1] | {"sequence": 3}])
+    with subscribe(topics.FO_QUOTE, settings=bus.settings, end="end", speed=0.001) as paced:
+        assert next(paced).sequence == 1
+        retract(bus, 0)
+        wait_until(lambda: paced.poll(0.05) is None and paced._cursor._cursor.retractions_seen)
+        paced._cursor._pace = None  # which spares the wait
+        assert [quote.sequence for quote in paced] == [3]
 
 
 def test_a_raw_topic_is_read_without_strays_markers_and_withdrawn_bytes(bus, nsebus, tmp_path):

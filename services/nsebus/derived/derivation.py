@@ -30,6 +30,12 @@ class Table(NamedTuple):
     """The folder in `schemas/`, if several tables share one."""
     days: Callable[[Retention], float] | None = None
     """How long it is kept; None is for ever."""
+    options: tuple[tuple[str, str], ...] = ()
+    """Kafka topic configs of its own."""
+
+
+OFTEN_COMPACTED = (("segment.ms", "600000"), ("min.cleanable.dirty.ratio", "0.1"))
+"""For a topic that changes quickly, and that every new reader reads through."""
 
 
 class SourceDates(NamedTuple):

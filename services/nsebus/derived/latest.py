@@ -11,7 +11,7 @@ from nsebus.codec.schema import (
     record,
 )
 from nsebus.derived.columns import IDENTITY_COLUMNS, VERSION, optional, price
-from nsebus.derived.derivation import Record, Table
+from nsebus.derived.derivation import OFTEN_COMPACTED, Record, Table
 from nsebus.derived.instrument_table import InstrumentTable
 from nsebus.derived.instruments import is_deleted, is_unlisted, oldest_first
 from nsebus.derived.rows import LISTINGS, NORMAL, QUOTES, Quote, has_later_date, midnight, was_sent_later
@@ -41,6 +41,7 @@ LATEST = Table(
             VERSION,
         ),
     ),
+    options=OFTEN_COMPACTED,
 )
 _PUBLISHED = Quote._fields.index("market_type")
 

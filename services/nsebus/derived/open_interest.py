@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from nsebus.base.clock import DAY
 from nsebus.codec.schema import INSTRUMENT, SOURCE, TIME, TRADE_DATE, TS_RECV, column, record
 from nsebus.derived.columns import IDENTITY_COLUMNS, VERSION, optional
-from nsebus.derived.derivation import Record, Table
+from nsebus.derived.derivation import OFTEN_COMPACTED, Record, Table
 from nsebus.derived.instrument_table import InstrumentTable
 from nsebus.derived.instruments import is_deleted
 from nsebus.derived.latest import Deletion
@@ -34,6 +34,7 @@ LATEST_OPEN_INTEREST = Table(
             VERSION,
         ),
     ),
+    options=OFTEN_COMPACTED,
 )
 _PUBLISHED = [field["name"] for field in (LATEST_OPEN_INTEREST.schema or {})["fields"][:-2]]
 

@@ -7,11 +7,9 @@ from nsebus.base.settings import Settings
 from nsebus.bus.notices import HEARTBEATS, REPAIRS, RETRACTIONS
 from nsebus.bus.topic import Topic
 from nsebus.derived.catalogue import DERIVATIONS
-from nsebus.derived.derivation import Derivation, Table
+from nsebus.derived.derivation import OFTEN_COMPACTED, Derivation, Table
 from nsebus.feeds.catalogue import LAYOUTS, SPEC_BY_TOPIC, SPECS
 from nsebus.feeds.layout import Naming
-
-_OFTEN_COMPACTED = (("segment.ms", "600000"), ("min.cleanable.dirty.ratio", "0.1"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +54,7 @@ def _job(name: str, *, is_market: bool) -> Job:
         else:
             notices.append(topic)
     state, progress = (
-        Topic(f"internal.{name}-{part}", key, partitioned=is_market, compacted=True, options=_OFTEN_COMPACTED)
+        Topic(f"internal.{name}-{part}", key, partitioned=is_market, compacted=True, options=OFTEN_COMPACTED)
         for part, key in (("state", "chunk number"), ("progress", "the word progress"))
     )
     return Job(name, is_market, derivations, inputs, tuple(notices), state, progress)

@@ -45,7 +45,7 @@ def export(plans: Sequence[ReadPlan], output: Path, advance: Advance, notice: No
             count += 1
             yield record
         for warning in unknown_names(plans):
-            if not count:
+            if not count and stream.is_never_quiet:
                 raise SetupError(warning)
             notice(warning)
         if day and not count and stream.is_never_quiet:
