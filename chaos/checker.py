@@ -14,6 +14,8 @@ Number = tuple[str | None, int]
 Table = Mapping[str, Mapping[str, Any]]
 
 DEAD_LETTER, GAP, RETRACTIONS, REPAIRS = NOTICES = "dead-letter", "gap", "retractions", "repairs"
+FORGED_VOLUME = 10**11
+"""That of the quotes that a run writes and never commits. No real volume comes near it."""
 _DEPEND_ON_TIMING = ("version", "raw_offset")
 _DEPEND_ON_ARRIVAL = (*_DEPEND_ON_TIMING, "ts_recv", "known_at", "filing_known_at", "late", "gaps")
 _CORPORATE_STREAMS = {"announcement": "announcements", "result": "results", "segment": "results"}
@@ -123,6 +125,8 @@ class Evidence:
     """Of loading each of those days once, undamaged."""
     seen_live: Set[Place] = frozenset()
     """The records that a subscriber was given during the faults."""
+    largest_bar: Record | None = None
+    """Of those, by volume. A rebuild may since have mended it, but the subscriber had it."""
     committed: Set[Place] = frozenset()
     aborted: Set[Place] = frozenset()
 
@@ -228,6 +232,8 @@ def _disorder(decoded: Sequence[Record]) -> Iterator[Finding]:
 
 
 def _aborted(evidence: Evidence) -> Iterator[Finding]:
+    if (bar := evidence.largest_bar) and bar.volume > FORGED_VOLUME / 2:
+        yield Finding(Kind.WRONG, f"{bar} has the volume of a quote that was aborted")
     for place in sorted(evidence.aborted & (evidence.committed | evidence.seen_live)):
         yield Finding(Kind.WRONG, "a subscriber was given {}[{}]@{}, which was aborted".format(*place))
     for place in sorted(evidence.seen_live - evidence.committed - evidence.aborted):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from chaos import reading
-from chaos.checker import Place
+from chaos.checker import FORGED_VOLUME, Place
 from chaos.waiting import PATIENCE_SECONDS, StuckError, wait_for
 from nsebus.bus.cluster import Bus
 from nsebus.bus.raw import HEADER
@@ -87,7 +87,7 @@ class QuoteForger:
         producer, before = _producer(self._bus, **options), len(self.written)
         producer.init_transactions(_TRANSACTION_SECONDS)
         producer.begin_transaction()
-        forged = reading.rewritten(quote.value() or b"", total_quantity=10**11)
+        forged = reading.rewritten(quote.value() or b"", total_quantity=FORGED_VOLUME)
         producer.produce(
             str(quote.topic()), forged, quote.key(), quote.partition() or 0, on_delivery=self._note
         )

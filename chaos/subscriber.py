@@ -10,7 +10,7 @@ from contextlib import closing
 from confluent_kafka import Message
 
 from chaos import reading
-from chaos.checker import Place
+from chaos.checker import Place, Record
 from nsebus.bus.cluster import Bus
 
 QUOTES, LATEST, BARS = "fo.quote", "latest", "bars.1m"
@@ -40,6 +40,7 @@ class Subscriber:
         self.numbered: Counter[str] = Counter()
         """How many messages with a sequence number each source has given."""
         self.last_quote: Message | None = None
+        self.largest_bar: Record | None = None
         self._bus, self._sources = bus, sources
         shards = [
             f"{topic}[{at}]" for topic in (QUOTES, LATEST, BARS) for at in range(bus.settings.partitions)
@@ -75,11 +76,12 @@ class Subscriber:
         topic, shard, _ = place = reading.place_of(self._bus, message)
         self.seen.add(place)
         now, flow = time.time(), self._flows.get(f"{topic}[{shard}]")
+        record = reading.record_of(self._bus, message)
         if flow and topic == BARS:  # a bar has no time of receipt, so the time of its publishing stands in
-            if (message.key() or b"").startswith(b"fo|"):
+            if record.source == "fo":
+                self.largest_bar = max(record, self.largest_bar or record, key=lambda bar: bar.volume)
                 flow.note(message.timestamp()[1] / 1000, now)
             return
-        record = reading.record_of(self._bus, message)
         if flow and record.source == "fo":
             flow.note(record.ts_recv.timestamp(), now)
             self.last_quote = message if topic == QUOTES else self.last_quote

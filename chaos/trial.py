@@ -124,6 +124,7 @@ def _gather(
     evidence.clean_run, _ = reading.read_output(clean_run)
     injector.timings.stops += _retire(pipeline.services, DECODE, PROCESS)
     pipeline.subscriber.close()
+    evidence.largest_bar = pipeline.subscriber.largest_bar
     output, committed = reading.read_output(bus)
     aborted = reading.read_written(bus) - committed | injector.forger.written
     return replace(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from chaos.checker import Evidence, Frame, Input, Kind, Output, Record, check
+from chaos.checker import FORGED_VOLUME, Evidence, Frame, Input, Kind, Output, Record, check
 
 A1, A2, B1 = Frame("a", 10, b"one"), Frame("a", 20, b"two"), Frame("b", 11, b"one")
 
@@ -178,6 +178,11 @@ def test_a_late_fill_is_in_order():
 )
 def test_an_aborted_record_that_reached_a_subscriber(change):
     assert_only(findings(**change), Kind.WRONG, "was aborted")
+
+
+def test_a_bar_that_showed_an_aborted_quote_until_it_was_rebuilt():
+    assert findings(largest_bar=BARS[1]) == []
+    assert_only(findings(largest_bar=bar(1, FORGED_VOLUME - 9, 2)), Kind.WRONG, "was aborted")
 
 
 def test_a_record_that_a_subscriber_saw_and_kafka_then_lost():
