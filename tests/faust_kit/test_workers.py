@@ -80,6 +80,7 @@ def test_the_manuals_program_gets_each_committed_quote_once_across_a_clean_stop(
         first.terminate()
         assert first.wait(120) == 0
     assert lag(bus, "moves", "fo.quote") == 0
+    assert "Warning" not in first.log.read_text()
     assert first.log.read_text().count("passed over a stray record") == 2
 
     publish(bus, "fo.quote", quotes(1, 42, instrument=NAMES[0], **TRADED))
@@ -92,17 +93,20 @@ def test_the_manuals_program_gets_each_committed_quote_once_across_a_clean_stop(
     assert partitions == {partition_of(NAMES[0], 3)}
 
 
-def test_a_worker_whose_record_kafka_refuses_stops_without_committing(make_bus):
+def test_a_worker_that_cannot_keep_its_results_stops_without_committing(make_bus):
+    """Kafka refuses the record of one, and the other's table has the wrong number of partitions."""
     bus = make_bus(partitions=1)
-    Path("moves.py").write_text(MOVES)
-    publish(bus, "fo.quote", quotes(1, **TRADED))
+    publish(bus, "fo.quote", quotes(1, instrument="X" * 2000, **TRADED))
     small = bus.settings.kafka.model_copy(update={"topic_config": {"max.message.bytes": 1000}})
     bus.settings = bus.settings.model_copy(update={"kafka": small})
-    publish(bus, "fo.quote", quotes(1, instrument="X" * 2000, **TRADED))
-    with worker(bus, "moves.py") as process:
-        assert process.wait(180) != 0
-    assert "MessageSizeTooLarge" in process.log.read_text()
-    assert lag(bus, "moves", "fo.quote") >= 1
+    Path("moves.py").write_text(MOVES)
+    counting = MOVES.replace('App("moves")', 'App("counts")\ncounts = app.Table("counts", partitions=2)')
+    Path("counts.py").write_text(counting.replace("change = ", "change = counts['any'] = 1  # "))
+    with worker(bus, "moves.py") as moves, worker(bus, "counts.py") as counts:
+        assert moves.wait(180) != 0 and counts.wait(180) != 0
+    assert "MessageSizeTooLarge" in moves.log.read_text()
+    assert "PartitionsMismatch" in counts.log.read_text()
+    assert (lag(bus, "moves", "fo.quote"), lag(bus, "counts", "fo.quote")) == (1, 1)
 
 
 def test_the_vwap_alert_remembers_each_side_when_it_is_killed(bus):

@@ -4,9 +4,10 @@ import asyncio
 import re
 import sys
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import faust
+from faust.exceptions import PartitionsMismatch
 from faust.types import ProcessingGuarantee
 
 from nsebus.base.addresses import Addresses
@@ -19,7 +20,7 @@ from nsebus.bus.manifest import check_manifest
 from nsebus.bus.retractions import Retractions, read_retractions
 from nsebus.faust.connection import faust_options
 from nsebus.faust.topics import AvroTopic, SinkSchema, SourceSchema
-from nsebus.faust.transport import Transport
+from nsebus.faust.transport import Producer, Transport
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]*(\.[A-Za-z0-9][A-Za-z0-9_-]*)*")
 _LONGEST_NAME = 100
@@ -30,7 +31,8 @@ _RETRACTIONS_SECONDS = 30
 
 class _Worker(faust.Worker):
     def __init__(self, app: "App", *services: Any, **options: Any) -> None:
-        app.conf.web_enabled &= app.wants_web or "--with-web" in sys.argv  # Faust's command line turns it on
+        if not app.wants_web and "--with-web" not in sys.argv:
+            app.conf.web_enabled = False  # Faust's command line has turned it on
         super().__init__(app, *services, **options)
 
 
@@ -113,6 +115,11 @@ class App(faust.App):
             self.retractions = await asyncio.to_thread(read_retractions, self.bus)
         except NsebusError as error:
             self.log.warning("could not read the retractions: %s", error)
+
+    async def _on_agent_error(self, agent: Any, exc: BaseException) -> None:
+        if isinstance(exc, PartitionsMismatch):  # every record would raise it, and be skipped
+            cast(Producer, self.producer).fail(exc)
+        await super()._on_agent_error(agent, exc)
 
     def _new_transport(self) -> Transport:
         return Transport(self.conf.broker_consumer, self)

@@ -11,10 +11,13 @@ from faust.exceptions import ProducerSendError
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, FutureMessage, Message
 
+from nsebus.base.waiting import wait_for
 from nsebus.bus import topic_configs
 from nsebus.faust.committed import CommittedThread
 
 log = logging.getLogger(__name__)
+
+_CREATE_SECONDS = 60
 
 
 class _Thread(CommittedThread):
@@ -68,6 +71,10 @@ class Consumer(driver.Consumer):
                 log.error("%s, expired before this app read them; it goes on from the oldest", place)
         return committed
 
+    def topic_partitions(self, topic: str) -> int | None:
+        """A broker that lags gives 0 for a new changelog, which a table would take for a mismatch."""
+        return super().topic_partitions(topic) or None
+
     async def _add_gap(self, tp: TP, offset_from: int, offset_to: int) -> None:
         """`_new_offset` needs no gaps."""
 
@@ -83,6 +90,11 @@ class Consumer(driver.Consumer):
             return None
         last_fetched, past_markers = self._thread.past_markers.get(tp, (None, 0))
         return offsets[0] if offsets else past_markers if last == last_fetched else last + 1
+
+    async def commit_and_end_transactions(self) -> None:
+        """The last before a stop or a rebalance. Faust's own settles for one that is already under way."""
+        await self.maybe_wait_for_commit_to_finish()
+        await super().commit_and_end_transactions()
 
     async def _commit(self, offsets: Mapping[TP, int]) -> bool:
         producer: Any = self.app.producer
@@ -107,7 +119,7 @@ class Producer(driver.Producer):
             sent: Any = await super().send(*arguments, **options)
         except ProducerSendError as error:
             if not isinstance(error.__cause__, MessageSizeTooLargeError):  # that would never get better
-                self._fail(error)
+                self.fail(error)
             raise
         sent.add_done_callback(self._check)
         return sent
@@ -118,12 +130,15 @@ class Producer(driver.Producer):
         super().send_soon(fut)
 
     async def flush(self) -> None:
-        """Faust's own waits only 0.1 s for a table's queued changes, and then commits ahead of them."""
+        """Waits for what has been sent so far, a table's queued changes included.
+
+        Faust's own gives up on those after 0.1 s, and under a backlog waits for later ones too."""
         waiting = set(self._queued)
         while waiting and not self.has_failed and not self.buffer.should_stop:
             _, waiting = await asyncio.wait(waiting, timeout=1)
         self.has_failed |= bool(waiting)
-        await super().flush()
+        if self._producer:
+            await self._producer.flush()
         await asyncio.sleep(0)  # lets `_check` see the last outcomes
 
     async def create_topic(self, topic: str, partitions: int, replication: int, **options: Any) -> None:
@@ -133,12 +148,15 @@ class Producer(driver.Producer):
         durable = topic_configs.durability(bus.settings.kafka, replicas)
         options["config"] = durable | dict(options.get("config") or {})
         await super().create_topic(topic, partitions, replicas, **options)
+        if self.app.conf.topic_allow_declare:  # Faust would subscribe before the brokers have heard of it
+            await asyncio.to_thread(wait_for, lambda: topic in bus.metadata().topics, _CREATE_SECONDS)
 
     def _check(self, sent: asyncio.Future[Any]) -> None:
         if error := asyncio.CancelledError() if sent.cancelled() else sent.exception():
-            self._fail(error)
+            self.fail(error)
 
-    def _fail(self, error: BaseException) -> None:
+    def fail(self, error: BaseException) -> None:
+        """Ends the worker, and lets it commit nothing more."""
         if not self.has_failed:
             self.has_failed = True
             self._crashing = asyncio.ensure_future(self.app.crash(error))
