@@ -11,6 +11,7 @@ from nsebus.base.clock import MINUTE, SECOND, now, trade_date_at
 from nsebus.base.errors import UnavailableError
 from nsebus.base.settings.cluster import Kafka
 from nsebus.base.settings.source import FEEDS
+from nsebus.base.waiting import Deadline
 from nsebus.bus.cluster import Bus
 from nsebus.bus.progress import wait_for_processors
 from nsebus.bus.reading import kept_ranges
@@ -82,7 +83,7 @@ class _Pipeline:
     def wait_until_ready(self) -> None:
         """Multicast waits for nobody, so every receiver must have connected or joined first."""
         self._services.wait_until_healthy(self._services.children)
-        deadline = time.monotonic() + _HANG_SECONDS
+        deadline = Deadline(_HANG_SECONDS)
         while absent := [feed for feed in FEEDS if not self.watcher.seen[feed].is_connected]:
             self._check(deadline, f"the receiver of {absent[0]} does not connect")
             self.watcher.poll()
@@ -107,7 +108,7 @@ class _Pipeline:
                     return checks
 
     def _flush(self, board: Board) -> None:
-        deadline = time.monotonic() + _HANG_SECONDS
+        deadline = Deadline(_HANG_SECONDS)
 
         def keep_watching() -> None:
             self._check(deadline, "the decoder or the processor is stuck")
@@ -120,7 +121,7 @@ class _Pipeline:
         wait_for_processors(self._bus, keep_watching)
         self.watcher.catch_up()
 
-    def _check(self, deadline: float, complaint: str) -> None:
+    def _check(self, deadline: Deadline, complaint: str) -> None:
         self._services.check()
-        if time.monotonic() > deadline:
+        if deadline.passed:
             raise UnavailableError(f"{complaint}; run nsebus simulate and nsebus up to read their logs")
