@@ -3,6 +3,7 @@
 python -m chaos.unprotected PROTECTION COMMAND...
 """
 
+import os
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -29,6 +30,7 @@ def _without_deduplication() -> None:
     """The decoder publishes a number that it has seen."""
     from nsebus.codec.sequences import Stream
 
+    os.environ["NSEBUS_DECODER__COMPILED"] = "false"  # the compiled path drops repeats by itself
     admit = Stream.admit
     patch.object(Stream, "admit", lambda *arguments: admit(*arguments)._replace(repeat=False)).start()
 
