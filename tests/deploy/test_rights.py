@@ -15,6 +15,7 @@ from confluent_kafka.admin import (
 
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import parse_settings
+from nsebus.bus import hanging
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import provision
 from nsebus.client import subscribe
@@ -120,3 +121,11 @@ def test_a_subscriber_is_told_which_right_it_lacks(user_of):
             subscribe("fo.open-interest", start="start", settings=bus.settings, group=group) as records,
         ):
             records.poll(60)
+
+
+def test_a_service_user_can_look_for_hanging_transactions_but_not_finish_them(user_of):
+    bus = user_of("Services")
+    provision(bus)
+    assert hanging.hanging_transactions(bus) == {}
+    with pytest.raises(SetupError, match="lacks Alter on the cluster"):
+        hanging.finish(bus, {hanging.OpenTransaction(bus.topic("fo.quote"), 0, 0, 7, 0, 0, 0): "aborted"})
