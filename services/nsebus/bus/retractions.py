@@ -23,17 +23,20 @@ class Retractions:
         return raw_offset <= self.last.get((source, trade_date), -1)
 
 
-def read_retractions(bus: Bus, prefix: str | None = None, *, raw: bool = False) -> Retractions:
+def read_retractions(
+    bus: Bus, prefix: str | None = None, *, raw: bool = False, republished: bool = True
+) -> Retractions:
     """All so far, under the bus's prefix or another. A prefix that an older release made has none.
 
     With `raw`, only those that withdraw raw records too: a day that was decoded afresh keeps its own.
+    Without `republished`, the same ones, but in the offsets that decoded records have.
     """
     if prefix not in (None, bus.settings.prefix):
         bus = Bus(bus.settings.model_copy(update={"prefix": prefix}))
     topic, found = bus.topic(RETRACTIONS.name), Retractions()
     messages = read_topic(bus, topic) if topic in bus.metadata().topics else ()
     for _, record in records_of(bus, RETRACTIONS, messages):
-        if not (raw and record["republished"]):
+        if (republished and not raw) or not record["republished"]:
             found.add(record["source"], to_days(record["trade_date"]), record["raw_offset"])
     if raw and found.last:  # in Kafka's own offsets, which start again when a raw topic is made again
         saved = read_checkpoints(bus, {source for source, _ in found.last}, [0])

@@ -17,6 +17,7 @@ from nsebus.client.aio import AsyncSubscription, subscribe_async
 from nsebus.client.chain import Leg, OptionChain, Strike, option_chain
 from nsebus.client.options import Options, TopicOf
 from nsebus.client.subscription import Subscription, subscribe
+from nsebus.client.tables import history
 
 __all__ = [
     "AsyncSubscription",
@@ -32,6 +33,7 @@ __all__ = [
     "Subscription",
     "TopicOf",
     "UnavailableError",
+    "history",
     "load_settings",
     "option_chain",
     "records",

@@ -74,8 +74,8 @@ def selection_of(options: Options) -> Selection:
         start=options.get("start", START if end is not None or day or latest else END),
         end=end,
         trade_date=day,
-        instruments=_names(options.get("instruments")),
-        symbols=_names(options.get("symbols")),
+        instruments=names_of(options.get("instruments")),
+        symbols=names_of(options.get("symbols")),
         source=options.get("source"),
         latest=bool(latest),
         waits=end != END,
@@ -85,7 +85,7 @@ def selection_of(options: Options) -> Selection:
     )
 
 
-def _names(names: Iterable[str] | None) -> frozenset[str] | None:
+def names_of(names: Iterable[str] | None) -> frozenset[str] | None:
     return None if names is None else frozenset([names] if isinstance(names, str) else names)
 
 

@@ -9,8 +9,9 @@ from pydantic import BaseModel, ValidationError
 from nsebus.base.files import replacing
 from nsebus.base.settings.root import home
 
-PATH_KEY = re.compile(r"(.*_)?(file|folder)|known_hosts")
+PATH_KEY = re.compile(r"(.*_)?(file|folder)|known_hosts|location")
 """The name of a setting that is a path."""
+_ROOTED = re.compile(r"~|\w+://|$")
 
 
 class SettingsFile(BaseModel):
@@ -39,7 +40,7 @@ class SettingsFile(BaseModel):
         def absolute(key: str, value: Any) -> Any:
             if isinstance(value, dict):
                 return self.with_absolute_paths(value)
-            is_relative = PATH_KEY.fullmatch(key) and isinstance(value, str) and not value.startswith("~")
+            is_relative = PATH_KEY.fullmatch(key) and isinstance(value, str) and not _ROOTED.match(value)
             return str(self.folder / value) if is_relative else value
 
         return {key: absolute(key, value) for key, value in table.items()}

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt, field_va
 
 from nsebus.base.errors import SetupError
 from nsebus.base.settings.cluster import Kafka, Registry
-from nsebus.base.settings.section import Hours, Section
+from nsebus.base.settings.section import Hours, Section, time_of_day
 from nsebus.base.settings.source import FEEDS, Feed, Source
 from nsebus.base.text import suggest
 
@@ -76,6 +76,29 @@ class Spool(Section):
     """The default is `spool` under `NSEBUS_HOME`."""
 
 
+class Archive(Section):
+    location: str | None = None
+    """A folder, or `s3://BUCKET/FOLDER`. With none, nothing is archived."""
+    endpoint: str | None = None
+    """The URL of an S3-compatible server that is not Amazon's."""
+    region: str | None = None
+    """The bucket's region. The default is `AWS_REGION`, else Amazon is asked."""
+    at: datetime.time = datetime.time(20)
+    """When `archive --daily` runs, in IST."""
+
+    @field_validator("location")
+    @classmethod
+    def _is_folder_or_s3(cls, location: str | None) -> str | None:
+        if location and "://" in location and not re.match(r"file:///|s3://[^/?]", location):
+            raise ValueError("give a folder, or s3://BUCKET/FOLDER")
+        return location or None
+
+    @field_validator("at", mode="before")
+    @classmethod
+    def _is_a_time_of_day(cls, value: object) -> object:
+        return time_of_day(value)
+
+
 class Monitor(Section):
     host: str = "127.0.0.1"
     """Where a service serves `/metrics` and `/health`."""
@@ -97,6 +120,7 @@ class Settings(Section):
     bars: Bars = Bars()
     decoder: Decoder = Decoder()
     spool: Spool = Spool()
+    archive: Archive = Archive()
     monitor: Monitor = Monitor()
 
     @field_validator("sources", mode="before")

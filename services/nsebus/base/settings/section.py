@@ -18,6 +18,13 @@ class Section(BaseModel):
     )
 
 
+def time_of_day(value: object) -> object:
+    """Lets the hour have one digit."""
+    if isinstance(value, int | float):  # it would be taken for seconds from midnight
+        raise ValueError('write a time as "9:15", in quotes')
+    return re.sub(r"^(\d):", r"0\1:", value.strip()) if isinstance(value, str) else value
+
+
 class Hours(Section):
     open: time
     """IST."""
@@ -26,10 +33,8 @@ class Hours(Section):
 
     @field_validator("open", "close", mode="before")
     @classmethod
-    def _hour_may_have_one_digit(cls, value: object) -> object:
-        if isinstance(value, int | float):  # it would be taken for seconds from midnight
-            raise ValueError('write a time as "9:15", in quotes')
-        return re.sub(r"^(\d):", r"0\1:", value.strip()) if isinstance(value, str) else value
+    def _is_a_time_of_day(cls, value: object) -> object:
+        return time_of_day(value)
 
     @model_validator(mode="after")
     def _opens_first(self) -> Self:
