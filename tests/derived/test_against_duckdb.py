@@ -88,7 +88,13 @@ def test_bars_equal_the_query(make, topics, lookback, tmp_path):
         assert ours == set(database.execute(QUERY, values).fetchall())
     last = "select instrument, arg_max(day_open, n), arg_max(day_high, n), arg_max(day_low, n), max(quantity)"
     days = database.execute(f"{last} from quotes where coalesce(quantity, 1) > 0 group by all").fetchall()
-    assert set(derived.of("bars.1d", "instrument", "open", "high", "low", "volume")) == set(days)
+    expected = {name: tuple(figures) for name, *figures in days}
+    for record in tape.decoded(f"{day.feed}.eod"):  # which wins where the last quotes were lost
+        if record["total_quantity"] > expected.get(record["instrument"], [0])[-1]:
+            names = ("open_price", "high_price", "low_price", "total_quantity")
+            expected[record["instrument"]] = tuple(map(record.get, names))
+    day_bars = derived.of("bars.1d", "instrument", "open", "high", "low", "volume")
+    assert {name: tuple(figures) for name, *figures in day_bars} == expected
     official = {record["instrument"]: record["close_price"] for record in tape.decoded(f"{day.feed}.eod")}
     settled = [bar for bar in derived.of("bars.1d") if bar["instrument"] in official]
     assert settled

@@ -214,6 +214,11 @@ def new_shard(tape, job, saved=None, said=None, number=0):
     return Shard(Topology(job, number, tape.settings, tape.schemas), saved or {}, said or Progress(), NOW)
 
 
+class _Record:
+    def __init__(self, offset, key, value):
+        self.offset, self.key, self.value = lambda: offset, lambda: key, lambda: value
+
+
 class SimulatedShard:
     """A real shard, with lists for its partitions. It does what the processor's shell does."""
 
@@ -245,7 +250,7 @@ class SimulatedShard:
 
     def read(self, topic, offsets):
         assert not offsets or offsets.start >= self.expired[topic]
-        return ((offset, *self.logs[topic][offset]) for offset in offsets)
+        return (_Record(offset, *self.logs[topic][offset]) for offset in offsets)
 
     def is_done(self, others):
         said = self.said
@@ -277,6 +282,7 @@ class SimulatedShard:
         if self._rebuild and not self.is_rebuild_held and self._by_chance(0.4, True):
             with suppress(CancelledError):
                 self._rebuild.run(self, NOW)
+                self.shard.deriver.take_over(self._rebuild)
             self._rebuild, self.rebuilds = None, self.rebuilds + 1
         if not shard.catching_up and self._by_chance(0.6, True):
             for topic, key, value in shard.drain():

@@ -43,9 +43,13 @@ class InstrumentTable(Derivation):
                 kept[instrument] = row
                 changed.add(instrument)
 
-    def kept(self, kind: str, source: str) -> Mapping[str, Any]:
+    def kept(self, kind: str, source: str) -> dict[str, Any]:
         """By instrument."""
         return self._rows[source][kind]
+
+    def changed(self, source: str) -> set[str]:
+        """The instruments that the next drain publishes."""
+        return self._changed[source]
 
     def advance(self, source: str, dates: SourceDates) -> None:
         before, self.dates[source] = self.dates[source], dates
@@ -63,9 +67,8 @@ class InstrumentTable(Derivation):
         table = self.outputs[0].name
         while self._changed:
             source, instruments = self._changed.popitem()
-            kinds = list(self._rows[source].values())
-            for instrument in instruments:
-                rows = [kept.get(instrument) for kept in kinds]
+            kinds = (map(kept.get, instruments) for kept in self._rows[source].values())
+            for instrument, rows in zip(instruments, zip(*kinds, strict=True), strict=True):
                 yield table, f"{source}|{instrument}", self.record(*rows) if any(rows) else None
 
     def save(self) -> Any:

@@ -90,6 +90,8 @@ class Instruments(InstrumentTable):
         older, newer = oldest_first(*rows)
         if is_deleted(newer) or is_unlisted(rows[0], self.dates[newer.source]):
             return None
+        if older is newer:
+            return (newer.source, newer.trade_date, newer.instrument, *newer[_FACTS:])
         facts = (old if new is None else new for old, new in zip(older[_FACTS:], newer[_FACTS:], strict=True))
         return (newer.source, newer.trade_date, newer.instrument, *facts)
 

@@ -1,5 +1,6 @@
 """`latest`: each instrument's newest quote."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 from nsebus.base.clock import DAY
@@ -74,12 +75,20 @@ class Latest(InstrumentTable):
             self.keep("change" if first.change else "master", first.source, rows, was_sent_later)
             return
         date, ends = first.trade_date, midnight(first.trade_date) + DAY
-
-        def is_newer(quote: Any, rival: Any) -> bool:  # the usual case first, since every quote comes here
-            is_plain = rival.trade_date == date and (rival.ts_event or ends) < (quote.ts_event or 0) < ends
-            return is_plain or _is_newer(quote, rival, ends)
-
-        self.keep("quote", first.source, [row for row in rows if row.market_type in NORMAL], is_newer)
+        kept, changed, unusual = self.kept("quote", first.source), self.changed(first.source), []
+        for quote in rows:  # every quote comes here, so the plain case is spared the calls
+            if quote.market_type in NORMAL:
+                rival = kept.get(instrument := quote.instrument)
+                if (
+                    rival
+                    and rival.trade_date == date
+                    and (rival.ts_event or ends) < (quote.ts_event or 0) < ends
+                ):
+                    kept[instrument] = quote
+                    changed.add(instrument)
+                else:
+                    unusual.append(quote)
+        self.keep("quote", first.source, unusual, partial(_is_newer, ends))
 
     def record(self, *rows: Any) -> Record | None:
         quote, master, change = rows
@@ -92,7 +101,7 @@ class Latest(InstrumentTable):
         return record
 
 
-def _is_newer(quote: Quote, rival: Quote, day_ends: int) -> bool:
+def _is_newer(day_ends: int, quote: Quote, rival: Quote) -> bool:
     """It gives the same winner in any order of arrival, so a fill needs no rebuild."""
     if quote.trade_date != rival.trade_date:
         return has_later_date(quote, rival)

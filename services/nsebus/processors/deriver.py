@@ -1,9 +1,9 @@
 """A shard's state: hands rows to the derivations, keeps their clocks, and has them rebuilt when need be."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
-from itertools import chain, groupby, islice
+from itertools import groupby
 from operator import attrgetter
 from typing import Any, cast
 
@@ -19,16 +19,15 @@ from nsebus.processors.clock import NEVER, Seen, SourceClock
 from nsebus.processors.day_cache import DayCache
 from nsebus.processors.day_index import LOST, DayKey, Extent, IndexedDay
 from nsebus.processors.inputs import Block
-from nsebus.processors.rebuilding.queue import RebuildQueue, Scope
-from nsebus.processors.rebuilding.rebuild import Changes, DayRebuild, Rebuild, TablesRebuild
+from nsebus.processors.rebuilding.lifecycle import Rebuilds
+from nsebus.processors.rebuilding.queue import Scope
+from nsebus.processors.rebuilding.rebuild import DayRebuild, Rebuild, TablesRebuild
 from nsebus.processors.state import Parts
 from nsebus.processors.topology import Topology, interleaved
 
 log = structlog.get_logger(__name__)
 
 INDEX = "index"
-CHANGES_PER_COMMIT = 20_000
-"""A rebuild's records go out a few at a time, so that live ones need not wait."""
 _DATE = attrgetter("trade_date")
 
 
@@ -45,10 +44,9 @@ class Deriver:
         for source, clock in index["clocks"].items():
             self._clocks[source].restore(clock)
         self._told: dict[str, SourceDates] = {}
-        self._queue = RebuildQueue(index["rebuilds"])
-        self._rebuild: Rebuild | None = None
-        self._changes: Changes | None = None
-        """What the last rebuild has yet to publish."""
+        self._packed: Parts = {}
+        """The state of those that have not changed since it was last saved."""
+        self.rebuilds = Rebuilds(index["rebuilds"])
         self._lost: set[str] = set()
         self.output_ends: dict[str, int] = index["output_ends"]
         """By table, its end at the last save."""
@@ -64,12 +62,11 @@ class Deriver:
             self._apply_daily(block)
         if standing:
             self._tell_dates(standing[0].rows[0].source)
-        for derivation in self._lasting.values():
+        for name, derivation in self._lasting.items():
             for topic, rows in interleaved([each for each in standing if each.topic in derivation.inputs]):
                 self._topology.apply([derivation], topic, rows)
-        for topic, rows in interleaved(standing) if self._rebuild else ():
-            if self._rebuild and self._rebuild.follows((rows[0].source, rows[0].trade_date)):
-                self._rebuild.later.append((topic, rows))
+                self._packed.pop(name, None)
+        self.rebuilds.follow(standing)
 
     def _standing(self, block: Block) -> Iterator[Block]:
         """Its rows by trade date, but none withdrawn or of a mock day. It acts on retractions and repairs."""
@@ -120,12 +117,9 @@ class Deriver:
             daily = self._cache.get(key)
             self._cache.put(key, daily)
             self._topology.apply(daily.values(), block.topic, block.rows)
-        elif not self._is_rebuilding(key):
+        elif not self.rebuilds.is_running(Scope(True, *key)):
             # A day that is being published afresh is waited for. Other rows can follow a rebuild.
             self._ask(True, key, renew=row.raw_offset == self._days[key].retracted + 1)
-
-    def _is_rebuilding(self, key: DayKey) -> bool:
-        return self._rebuild is not None and self._rebuild.scope == (True, *key)
 
     def _beat(self, key: DayKey, rows: list[Any]) -> None:
         seen, begins = self._clocks[key[0]].own(key[1]), midnight(key[1])
@@ -137,7 +131,7 @@ class Deriver:
     def _retract(self, key: DayKey, day: IndexedDay, raw_offset: int) -> None:
         if raw_offset <= day.retracted:
             return
-        self.cancel_rebuild()
+        self.rebuilds.cancel()
         day.retracted, self.must_save = raw_offset, True
         if self._topology.job.is_market:
             was_known = key[0] in self._told or key[0] in self._clocks
@@ -168,7 +162,7 @@ class Deriver:
         return any(day.extents for key, day in self._days.items() if key[0] == source)
 
     def _ask(self, is_daily: bool, key: DayKey, *, renew: bool = True, urgent: bool = False) -> None:
-        self._queue.add(Scope(is_daily, *key), self.commit, renew=renew, urgent=urgent)
+        self.rebuilds.queue.add(Scope(is_daily, *key), self.commit, renew=renew, urgent=urgent)
 
     def ask_for_rebuild(self, key: DayKey) -> None:
         if key in self._days and self._days[key].extents:
@@ -196,15 +190,12 @@ class Deriver:
     def dates(self) -> dict[str, int]:
         return {source: clock.dates.today for source, clock in self._clocks.items()}
 
-    def rebuilds(self) -> list[tuple[str, int, int]]:
-        return sorted((*scope[1:], commit) for scope, commit in self._queue.pending())
-
     def unmended(self) -> list[DayKey]:
         return [key for key, day in self._days.items() if day.unmended]
 
     def _tell_dates(self, source: str) -> None:
         if self._topology.job.is_market and (dates := self._clocks[source].dates) != self._told.get(source):
-            self._told[source] = dates
+            self._told[source], self._packed = dates, {}
             for derivation in self._lasting.values():
                 derivation.advance(source, dates)
 
@@ -216,79 +207,57 @@ class Deriver:
                 if key in self._cache:
                     for derivation in self._cache.get(key).values():
                         derivation.set_clock(*span)
-                elif day.is_outdated_by(span) and not self._is_rebuilding(key):
+                elif day.is_outdated_by(span) and not self.rebuilds.is_running(Scope(True, *key)):
                     self._ask(True, key, renew=False)
                 day.clock = span
 
     def drain(self) -> Iterator[Output]:
         """Every record that has changed, once, and then some of those that a rebuild has changed."""
-        is_all_at_once = self._take_over()
         self._tell_clocks()
-        daily = self._cache.unpacked()
-        for key, day in daily:
-            yield from self._drained(day.values(), lambda scope, key=key: scope == (True, *key))
-        yield from self._drained(self._lasting.values(), lambda scope: not scope.is_daily)
-        for key, day in daily:
-            self._days[key].rests_on_first_stamp = any(each.rests_on_first_stamp for each in day.values())
-            for derivation in day.values():
-                if derivation.needs_rebuild:
-                    derivation.needs_rebuild = False
+        rebuilds = self.rebuilds
+        for key, day in self._cache.unpacked():
+            for daily in day.values():
+                yield from rebuilds.noting(daily.drain(), rebuilds.is_running(Scope(True, *key)))
+                if daily.needs_rebuild:
+                    daily.needs_rebuild = False
                     self._ask(True, key)
+            self._days[key].rests_on_first_stamp = any(each.rests_on_first_stamp for each in day.values())
+        for derivation in self._lasting.values():
+            yield from rebuilds.noting(derivation.drain(), isinstance(rebuilds.running, TablesRebuild))
         for source, clock in self._clocks.items():
             self._cache.trim(source, clock.dates.today)
-        if self._changes is not None:
-            for name in list(islice(self._changes, None if is_all_at_once else CHANGES_PER_COMMIT)):
-                yield (*name, self._changes.pop(name))
-            if not self._changes:
-                self._changes = None
-                self._queue.finish()
-
-    def _drained(self, derivations: Iterable[Derivation], are_in: Callable[..., bool]) -> Iterator[Output]:
-        """A live record is newer than what a rebuild has made, or will make, of its key."""
-        outputs = chain.from_iterable(derivation.drain() for derivation in derivations)
-        if self._rebuild and are_in(self._rebuild.scope):
-            return _noting(outputs, self._rebuild.overwritten.add)
-        if changes := self._changes:
-            return _noting(outputs, lambda name: changes.pop(name, None))
-        return outputs
+        yield from rebuilds.drain()
 
     def start_rebuild(self, now: float, applied: Mapping[str, Mapping[str, int]]) -> Rebuild | None:
         """One that is due, for the caller to run. Call it only when all that was applied is committed."""
-        if (scope := self._queue.take(now)) is None:
+        if (scope := self.rebuilds.queue.take(now)) is None:
             return None
         topology, day = self._topology, self._days[scope[1:]]
         if scope.is_daily:
-            self._rebuild = DayRebuild(topology, scope, day, self._clocks[scope.source])
+            self.rebuilds.running = DayRebuild(topology, scope, day, self._clocks[scope.source])
         elif topology.job.is_market:
             saved, dates = self._saved_lasting(), dict(self._told)
-            self._rebuild = TablesRebuild(
+            self.rebuilds.running = TablesRebuild(
                 topology, scope, self._days, applied, lambda: (_restored(topology, saved), dates)
             )
         else:
-            self._rebuild = TablesRebuild(topology, scope, self._days, applied, None)
-        return self._rebuild
+            self.rebuilds.running = TablesRebuild(topology, scope, self._days, applied, None)
+        return self.rebuilds.running
 
-    def cancel_rebuild(self) -> None:
-        """It will be started again."""
-        if self._rebuild:
-            self._rebuild.is_cancelled = True
-        self._rebuild = self._changes = None
-        self._queue.put_back()
-
-    def _take_over(self) -> bool:
-        """From a rebuild that is done. Gives whether its changes could not be made again after a crash."""
-        rebuild = self._rebuild
-        if rebuild is None or not rebuild.is_done:
-            return False
+    def take_over(self, rebuild: Rebuild) -> None:
+        """From a rebuild that has run, unless it was cancelled meanwhile."""
+        if rebuild.is_cancelled:
+            return
         (_, source, date), day = rebuild.scope, self._days[rebuild.scope[1:]]
-        self._rebuild, self._changes, self.must_save = None, rebuild.changes, True
+        self.rebuilds.publish(rebuild)
+        self.must_save = True
         if rebuild.is_whole:
             day.unmended = rebuild.is_refused
         if rebuild.is_refused:
             log.warning(
                 "not rebuilt, as some of its input has expired", source=source, date=str(to_date(date))
             )
-            return False
+            return
         rebuild.catch_up()
         if self._topology.job.is_market:
             clock = self._clocks[source]
@@ -301,9 +270,8 @@ class Deriver:
                 if first > day.extents[topic].last:
                     day.extents[topic].first = NEVER
         else:
-            self._lasting, self._told = dict(rebuild.derivations), {}
+            self._lasting, self._told, self._packed = dict(rebuild.derivations), {}, {}
         log.info("rebuilt", source=source, date=str(to_date(date)), changed=len(rebuild.changes))
-        return not rebuild.is_whole
 
     def save(self) -> Parts:
         """Call it only when drained."""
@@ -312,7 +280,7 @@ class Deriver:
             "days": [(*key, asdict(day)) for key, day in self._days.items()],
             "cached": list(cached),
             "clocks": {source: clock.save() for source, clock in self._clocks.items()},
-            "rebuilds": [scope for scope, _ in self._queue.pending()],
+            "rebuilds": [scope for scope, _ in self.rebuilds.queue.pending()],
             "output_ends": self.output_ends,
         }
         self.must_save = False
@@ -320,13 +288,9 @@ class Deriver:
         return {INDEX: pack(index), **days, **self._saved_lasting()}
 
     def _saved_lasting(self) -> Parts:
-        return {name: pack(derivation.save()) for name, derivation in self._lasting.items()}
-
-
-def _noting(outputs: Iterable[Output], note: Callable[[tuple[str, str]], object]) -> Iterator[Output]:
-    for output in outputs:
-        note(output[:2])
-        yield output
+        for name in self._lasting.keys() - self._packed.keys():
+            self._packed[name] = pack(self._lasting[name].save())
+        return dict(self._packed)
 
 
 def _restored(topology: Topology, saved: Parts) -> dict[str, Derivation]:

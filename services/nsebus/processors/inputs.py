@@ -2,6 +2,8 @@
 
 from collections import namedtuple
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from itertools import repeat
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -48,9 +50,25 @@ class InputTopic:
 
     def read(self, value: bytes) -> Any:
         """Raises DataError for a record that no decoder wrote."""
-        return self.reader(value[:FRAME_SIZE])(value)
+        return self._reader(value[:FRAME_SIZE])(value)
 
-    def reader(self, frame: bytes) -> Callable[[bytes], Any]:
+    def read_all(
+        self, offsets: Sequence[int], values: Sequence[bytes], on_stray: Callable[[str, int, DataError], None]
+    ) -> tuple[list[Any], Sequence[int]]:
+        """The rows, and their offsets."""
+        with suppress(DataError):  # nearly always they share a schema, and none is a stray
+            if values and all(map(bytes.startswith, values, repeat(frame := values[0][:FRAME_SIZE]))):
+                return list(map(self._reader(frame), values)), offsets
+        rows, kept = [], []
+        for offset, value in zip(offsets, values, strict=True):
+            try:
+                rows.append(self.read(value))
+                kept.append(offset)
+            except DataError as error:
+                on_stray(self._topic.name, offset, error)
+        return rows, kept
+
+    def _reader(self, frame: bytes) -> Callable[[bytes], Any]:
         """Of the records that start with these five bytes."""
         if frame not in self._readers:
             schema = self._schema_by_id(schema_id_of(frame))
@@ -70,5 +88,7 @@ class InputTopic:
                 each._replace(fields={name: row[at] for name, at in rest})
                 for each, row in zip(made, rows, strict=True)
             ]
-        pick, make = itemgetter(*places), tuple.__new__
-        return [make(row_class, pick(row)) if len(places) > 1 else row_class(pick(row)) for row in rows]
+        picked = map(itemgetter(*places), rows)
+        return list(
+            map(tuple.__new__, repeat(row_class), picked) if len(places) > 1 else map(row_class, picked)
+        )

@@ -22,13 +22,13 @@ class OutputTopic:
     def __init__(self, table: Table, id_of: Callable[[str], int], schema_by_id: SchemaById) -> None:
         self._schema_by_id = schema_by_id
         self._fields = field_names(table.schema) if table.schema else ()
-        self._write: Callable[[Any], bytes] = lambda record: json.dumps(record).encode()
+        self.encode: Callable[[Any], bytes] = lambda record: json.dumps(record).encode()
         if table.schema:
-            self._write = RowWriter(table.schema, id_of(table.name)).write
+            self.encode = RowWriter(table.schema, id_of(table.name)).write
         self._header_readers: dict[bytes, Callable[[bytes], Any]] = {}
 
     def write(self, record: Record, version: int) -> bytes:
-        return self._write((*record, version) if isinstance(record, tuple) else record | {"version": version})
+        return self.encode((*record, version) if isinstance(record, tuple) else record | {"version": version})
 
     def header(self, value: bytes) -> Any:
         """Its source, trade date and version. Raises DataError for a record that no processor wrote."""

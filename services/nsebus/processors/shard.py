@@ -3,12 +3,11 @@
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from nsebus.base.errors import DataError
 from nsebus.bus.notices import HEARTBEATS, RETRACTIONS
 from nsebus.bus.progress import Progress
-from nsebus.codec.avro import FRAME_SIZE
 from nsebus.derived.packing import pack, unpack
 from nsebus.processors.deriver import INDEX, Deriver
 from nsebus.processors.merge import InputPartition, Merge
@@ -124,7 +123,8 @@ class Shard:
             batch = batch.before(self._heartbeats_until)
         merge = self._merges[self._product(topic)]
         for piece in batch.pieces(_PIECE_ROWS):
-            merge.add(topic, *self._read(topic, piece), piece.stop, ends)
+            rows, offsets = self._topology.inputs[topic].read_all(piece.offsets, piece.values, self.on_stray)
+            merge.add(topic, rows, offsets, piece.stop, ends)
             for blocks in merge.release():
                 self.deriver.apply(blocks)
                 self.unsaved_rows += sum(len(block.rows) for block in blocks)
@@ -165,10 +165,15 @@ class Shard:
     def drain(self) -> Iterator[Encoded]:
         """Every record that has changed. Its version is the number of the commit that is to hold it."""
         version = self.deriver.commit = self._commits + 1
-        outputs = self._topology.outputs
+        outputs, ending = self._topology.outputs, (version,)
         for table, key, record in self.deriver.drain():
-            if table in outputs:  # else an interval that has left the settings since its day began
-                yield table, key, None if record is None else outputs[table].write(record, version)
+            if output := outputs.get(
+                table
+            ):  # else an interval that has left the settings since its day began
+                if isinstance(record, tuple):  # as `write` does, but spares each bar a call
+                    yield table, key, output.encode(record + ending)
+                else:
+                    yield table, key, None if record is None else output.write(record, version)
 
     def progress(self, state: list[int], *, committing: bool = False) -> Progress:
         """Call it when drained. `committing` says that it is about to be published."""
@@ -185,7 +190,7 @@ class Shard:
             seen=seen,
             seen_at=self._seen_at,
             heard={str(number): each.seen_at for number, each in self._heard.items()},
-            rebuilds=deriver.rebuilds(),
+            rebuilds=sorted((*scope[1:], commit) for scope, commit in deriver.rebuilds.queue.pending()),
             unmended=deriver.unmended(),
         )
 
@@ -201,18 +206,6 @@ class Shard:
 
     def _applied(self) -> dict[str, dict[str, int]]:
         return {topic: dict(each.applied) for topic, each in self._partitions.items() if each.applied}
-
-    def _read(self, topic: str, batch: Batch) -> tuple[list[Any], list[int]]:
-        rows, offsets, frame = [], [], None
-        for offset, value in zip(batch.offsets, batch.values, strict=True):
-            try:
-                if frame is None or not value.startswith(frame):
-                    read, frame = self._topology.inputs[topic].reader(value[:FRAME_SIZE]), value[:FRAME_SIZE]
-                rows.append(read(value))
-                offsets.append(offset)
-            except DataError as error:
-                self.on_stray(topic, offset, error)
-        return rows, offsets
 
     def _product(self, topic: str) -> str | None:
         """None for a notice that any product may have."""

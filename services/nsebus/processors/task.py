@@ -20,7 +20,7 @@ from nsebus.bus.schema_ids import UnknownSchemaError
 from nsebus.bus.strays import pass_over
 from nsebus.codec.schema import Schema
 from nsebus.processors.producer import ShardProducer
-from nsebus.processors.rebuilding.rebuild import CancelledError
+from nsebus.processors.rebuilding.rebuild import CancelledError, Rebuild
 from nsebus.processors.rebuilding.runner import KafkaLog, RebuildRunner
 from nsebus.processors.resuming import Finding, examine
 from nsebus.processors.shard import Shard
@@ -37,6 +37,8 @@ SAVE_ROWS = 1_000_000
 """Over all the shards. It bounds what a restart must read again."""
 _PROGRESS_SECONDS = 0.2
 _LOOK_SECONDS = 0.05
+_TURN_FACTOR = 4
+"""After a takeover, the next shard's waits for so many times as long as a save takes."""
 _LOSSES = {
     Finding.UNPROCESSED: "is yet to be processed",
     Finding.UNSAVED: "was processed after the state was last saved",
@@ -62,11 +64,12 @@ class ShardTask:
         self._topic_ids = {topic: topic_ids.get(topic, "") for topic in id_.job.all_topics}
         self._topology = Topology(id_.job, id_.number, bus.settings, KnownSchemas(bus))
         self._log, self._rebuilds = KafkaLog(bus, id_), context.rebuilds
-        self._rebuilding: Future[None] | None = None
+        self._rebuilding: Future[Rebuild] | None = None
         saved = load_state(bus, id_, range(*self._said.state))
         self.shard = Shard(self._topology, saved, self._said, now())
         self.shard.on_stray = lambda topic, offset, why: pass_over(*id_.partition(bus, topic), offset, why)
         self._saved_positions: dict[str, int] | None = self.shard.progress([]).positions
+        self._save_seconds = 0.25
         self._save_rows = SAVE_ROWS // bus.settings.partitions
         self._publish_at = self._moved_at = self._monotonic()
         self._save_at = self._monotonic() + SAVE_SECONDS
@@ -97,28 +100,35 @@ class ShardTask:
     def _commit(self, *, with_state: bool) -> None:
         self._said = self._progress(committing=True)
         if with_state:
+            began = self._monotonic()
             ends = {table: kept.stop for table, kept in self._log.kept(self._topology.outputs).items()}
             self._said.state, self._said.topic_ids = (
                 self._producer.save(self.shard.save(ends)),
                 self._topic_ids,
             )
             self._saved_positions, self._save_at = self._said.positions, self._monotonic() + SAVE_SECONDS
+            self._save_seconds = self._monotonic() - began
         self._producer.commit(self._said)
 
     def tend_rebuilds(self) -> None:
-        """Starts one that is due, or again one that failed. Only straight after `publish` and `wait`."""
+        """Takes over from one that has run, or starts one that is due. Only after `publish` and `wait`."""
         if self._rebuilding and self._rebuilding.done():
             try:
-                self._rebuilding.result()
+                rebuild = self._rebuilding.result()
             except CancelledError:
                 pass
             except (KafkaException, NsebusError) as error:
                 log.warning("a rebuild failed, and starts again", why=str(error))
-                self.shard.deriver.cancel_rebuild()
+                self.shard.deriver.rebuilds.cancel()
+            else:
+                if self._rebuilds.take_turn(_TURN_FACTOR * self._save_seconds):
+                    self.shard.deriver.take_over(rebuild)
+                    self._rebuilding, self._publish_at = None, self._monotonic()
+                return
             self._rebuilding = None
         has_room = self._rebuilding is None and self._rebuilds.has_room
-        if has_room and (rebuild := self.shard.start_rebuild(self._monotonic())):
-            self._rebuilding = self._rebuilds.start(rebuild, self._log)
+        if has_room and (due := self.shard.start_rebuild(self._monotonic())):
+            self._rebuilding = self._rebuilds.start(due, self._log)
 
     def wait(self) -> None:
         """For the commit that `publish` or `save` began. Raises if it failed."""

@@ -75,7 +75,7 @@ class ProcessorWorker:
 
     def _keep(self, shards: Collection[ShardId]) -> None:
         for id_ in self._tasks.keys() - shards:
-            self._tasks.pop(id_).shard.deriver.cancel_rebuild()
+            self._tasks.pop(id_).shard.deriver.rebuilds.cancel()
 
     def _own(self, assigned: Collection[Partition]) -> bool:
         """False while it waits to try again."""

@@ -31,6 +31,7 @@ cdef class Day:
         Sessions regular, extended
         int64_t begins, ends  # of the date
         int64_t lookback
+        int64_t gaps_sent, gaps_open  # the last quote's `gaps`, and how many of those are still open
         bint has_turnover, has_interest, daily
         int64_t clock  # the source's time
         int64_t review_at  # the time at which a published bar next closes
@@ -58,7 +59,7 @@ cdef class Day:
     def add_quotes(self, quotes, gaps, bint is_index):
         cdef Series series
         cdef int64_t stamp, quantity
-        self.has_quotes = True
+        self.has_quotes, self.gaps_sent = True, -1
         for quote in quotes:
             stamp, quantity = quote.ts_event or 0, quote.total_quantity or 0
             if not (is_index or quantity > 0) or quote.market_type not in NORMAL:
@@ -94,7 +95,7 @@ cdef class Day:
             if not quantity and bar is not None and last == bar.prices.close:
                 return  # an index goes on showing its close
             self.note(OUTSIDE_HOURS)
-        cdef int64_t gaps = quote.gaps if open_gaps is None else open_gaps.before(quote)
+        cdef int64_t gaps = quote.gaps if open_gaps is None else self.gaps_before(quote, open_gaps)
         cdef int64_t volume = quantity - series.quantity
         cdef bint after_gap = gaps > series.gaps
         cdef Prices new = series.prices_in(quote, last)
@@ -122,6 +123,13 @@ cdef class Day:
             price_of(quote.low_price) or bar.prices.low,
             price_of(quote.last_price) or last,
         )
+
+    cdef int64_t gaps_before(self, quote, open_gaps) except -1:
+        if quote.late:
+            return open_gaps.before(quote)
+        if quote.gaps != self.gaps_sent:  # neighbours share the answer
+            self.gaps_sent, self.gaps_open = quote.gaps, open_gaps.before(quote)
+        return self.gaps_open
 
     cdef start(self, Series series, quote, int64_t price, Place place, Sessions sessions):
         cdef Bar bar

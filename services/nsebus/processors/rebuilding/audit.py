@@ -26,7 +26,7 @@ def wrong_bars(bus: Bus, source: str, day: date) -> list[tuple[str, str]] | None
 
     None if that cannot be told, since some of the day's decoded records have expired.
     """
-    key, wrong = (source, to_days(day)), []
+    key, wrong = (source, to_days(day)), list[tuple[str, str]]()
     progress = read_progress(bus, [shard for shard in all_shards(bus) if shard.job is MARKETS])
     for shard, said in progress.items():
         topology = Topology(MARKETS, shard.number, bus.settings, KnownSchemas(bus))

@@ -5,13 +5,22 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from operator import itemgetter
-from typing import Any
+from typing import Any, Protocol
 
 from nsebus.base.clock import DAY
 from nsebus.derived.rows import midnight
 
-Entry = tuple[Any, bytes]
-"""A row, and its bytes. Only those are held, since they are a fifth of the size."""
+
+class KafkaRecord(Protocol):
+    def offset(self) -> Any: ...
+
+    def key(self) -> bytes | None: ...
+
+    def value(self) -> Any: ...
+
+
+Entry = tuple[Any, KafkaRecord]
+"""A row and its record. Where one must be held, only its bytes are, which take a fifth of the room."""
 Read = Callable[[bytes], Any]
 
 _END = 2**63
@@ -43,9 +52,9 @@ def by_sequence(from_disorder: Iterable[Entry], every: Iterable[Entry], read: Re
 def _late_by_run(entries: Iterable[Entry]) -> list[list[tuple[int, bytes]]]:
     """For each run of the numbering, the late rows' numbers and bytes, highest first."""
     late, run_ends, previous = [], [0], 0
-    for row, value in entries:
+    for row, record in entries:
         if row.late:
-            late.append((row.sequence or _END, _good_stamp(row), len(run_ends) - 1, value))
+            late.append((row.sequence or _END, _good_stamp(row), len(run_ends) - 1, record.value()))
             continue
         sequence = row.sequence or previous
         if sequence < previous:
@@ -63,14 +72,14 @@ def by_stamp(entries: Iterable[Entry], read: Read) -> Iterator[Any]:
     """For a feed with no numbers. A row with no usable stamp goes where its quantity puts it."""
     keyed, unstamped = [], []
     trades: defaultdict[str, list[tuple[int, int]]] = defaultdict(list)
-    for row, value in entries:
+    for row, record in entries:
         instrument, quantity = getattr(row, "instrument", ""), getattr(row, "total_quantity", 0) or 0
         if stamp := _good_stamp(row):
-            keyed.append(((stamp, quantity), value))
+            keyed.append(((stamp, quantity), record.value()))
             if not getattr(row, "pre_open", False):
                 trades[instrument].append((quantity, stamp))
         else:
-            unstamped.append((instrument, quantity, value))
+            unstamped.append((instrument, quantity, record.value()))
     for own in trades.values() if unstamped else ():
         own.sort()
     for instrument, quantity, value in unstamped:

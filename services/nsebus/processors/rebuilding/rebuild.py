@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from copy import deepcopy
 from itertools import chain, groupby, islice
+from operator import itemgetter
 from typing import Any, Protocol, TypeVar
 
 from nsebus.base.errors import DataError
@@ -16,7 +17,7 @@ from nsebus.feeds.catalogue import SPEC_BY_TOPIC
 from nsebus.feeds.spec import FeedSpec
 from nsebus.processors.clock import Seen, SourceClock
 from nsebus.processors.day_index import LOST, DayKey, IndexedDay
-from nsebus.processors.rebuilding.ordering import Entry, by_sequence, by_stamp
+from nsebus.processors.rebuilding.ordering import Entry, KafkaRecord, by_sequence, by_stamp
 from nsebus.processors.rebuilding.queue import Scope
 from nsebus.processors.topology import Topology
 
@@ -33,8 +34,8 @@ class Log(Protocol):
 
     def kept(self, topics: Iterable[str]) -> Mapping[str, range]: ...
 
-    def read(self, topic: str, offsets: range) -> Iterator[tuple[int, bytes | None, bytes | None]]:
-        """The offset, key and value of each committed record."""
+    def read(self, topic: str, offsets: range) -> Iterator[KafkaRecord]:
+        """The committed records."""
 
 
 class CancelledError(Exception):
@@ -48,7 +49,7 @@ class Rebuild(ABC):
 
     def __init__(self, topology: Topology, scope: Scope, day: IndexedDay) -> None:
         self.scope, self._topology, self._day = scope, topology.copy(), deepcopy(day)
-        self.is_done = self.is_refused = self.is_cancelled = False
+        self.is_refused = self.is_cancelled = False
         self.seen = Seen(day.retracted)
         """What it has read of the day, for the source's clock."""
         self.changes: Changes = {}
@@ -75,7 +76,6 @@ class Rebuild(ABC):
             self._compare()
             for table, published in self._published.items() if self.is_whole else ():
                 self.changes.update({(table, key): None for key in published.keys() - self._remade[table]})
-        self.is_done = True
 
     def catch_up(self) -> None:
         """Called by the shard, just before it takes over the derivations."""
@@ -112,9 +112,6 @@ class Rebuild(ABC):
             self._topology.observe(self.seen, topic, rows)
         self._topology.apply(self.derivations.values(), topic, rows)
 
-    def _paced(self, items: Iterable[Item]) -> Iterator[Item]:
-        return chain.from_iterable(self._batches(items))
-
     def _batches(self, items: Iterable[Item]) -> Iterator[list[Item]]:
         """Between them it gives way to live records, and stops if it is no longer wanted."""
         rest = iter(items)
@@ -129,23 +126,24 @@ class Rebuild(ABC):
         start = self._day.outputs_from.get(table, 0) if is_daily else 0
         offsets = range(start, kept.stop) if kept.start <= start <= kept.stop else kept
         header, found = self._topology.outputs[table].header, dict[str, tuple[int, bytes]]()
-        for _, key, value in self._paced(log.read(table, offsets)):
-            name = (key or b"").decode(errors="replace")
-            try:
+        for batch in self._batches(log.read(table, offsets)):
+            for key, value in {record.key(): record.value() for record in batch}.items():
+                name = (key or b"").decode(errors="replace")
                 if value is None:
                     found.pop(name, None)
-                elif (its := header(value))[2] is not None and (
-                    not is_daily or (its[1] == date and its[0] == source)
-                ):
-                    found[name] = its[2], value
-            except DataError:
-                continue
+                    continue
+                try:
+                    its_source, its_date, version = header(value)
+                except DataError:
+                    continue
+                if version is not None and (not is_daily or (its_date == date and its_source == source)):
+                    found[name] = version, value
         return found
 
     def _compare(self) -> None:
         outputs, changes = self._topology.outputs, self.changes
         for derivation in self.derivations.values():
-            for table, key, record in self._paced(derivation.drain()):
+            for table, key, record in chain.from_iterable(self._batches(derivation.drain())):
                 self._remade[table].add(key)
                 old = self._published[table].get(key)
                 if outputs[table].write(record, old[0]) == old[1] if old and record else not (old or record):
@@ -153,13 +151,12 @@ class Rebuild(ABC):
                 else:
                     changes[table, key] = record
 
-    def _entries(self, log: Log, topic: str, offsets: range) -> Iterator[tuple[int, Any, bytes]]:
-        read = self._topology.inputs[topic].read
-        for offset, _, value in self._paced(log.read(topic, offsets)):
-            try:
-                yield offset, read(value or b""), value or b""
-            except DataError:  # the shard counted it when it first came
-                continue
+    def _read(self, log: Log, topic: str, offsets: range) -> Iterator[tuple[list[Any], list[KafkaRecord]]]:
+        """Rows, with their records. The shard counted any stray when it first came."""
+        for batch in self._batches(log.read(topic, offsets)):
+            values = [record.value() or b"" for record in batch]
+            rows, places = self._topology.inputs[topic].read_all(range(len(batch)), values, lambda *_: None)
+            yield rows, batch if len(rows) == len(batch) else [batch[place] for place in places]
 
 
 class DayRebuild(Rebuild):
@@ -201,17 +198,21 @@ class DayRebuild(Rebuild):
         if topic in self._topology.stamped and not _is_numbered(SPEC_BY_TOPIC[topic]):
             return by_stamp(every, read)
         if extent.disorder is None:
-            return (row for row, _ in every)
+            return map(itemgetter(0), every)
         start = max(extent.disorder, extent.first, kept.start)
         return by_sequence(self._standing(log, topic, range(start, extent.last + 1)), every, read)
 
     def _standing(self, log: Log, topic: str, offsets: range) -> Iterator[Entry]:
-        (_, source, date), retracted, is_first = self.scope, self._day.retracted, True
-        for offset, row, value in self._entries(log, topic, offsets):
-            if row.trade_date == date and row.source == source and row.raw_offset > retracted:
-                if is_first:
-                    self.firsts[topic], is_first = min(offset, self.firsts[topic]), False
-                yield row, value
+        (_, source, date), retracted = self.scope, self._day.retracted
+        for rows, records in self._read(log, topic, offsets):
+            entries = [
+                (row, record)
+                for row, record in zip(rows, records, strict=True)
+                if row.trade_date == date and row.source == source and row.raw_offset > retracted
+            ]
+            if entries:
+                self.firsts[topic] = min(entries[0][1].offset(), self.firsts[topic])
+                yield from entries
 
 
 class TablesRebuild(Rebuild):
@@ -265,7 +266,7 @@ class TablesRebuild(Rebuild):
     ) -> Iterator[tuple[str, list[Any]]]:
         def standing(topic: str) -> Iterator[tuple[str, Any]]:
             offsets = range(kept[topic].start, self._applied.get(topic, {}).get(source, -1) + 1)
-            for _, row, _ in self._entries(log, topic, offsets):
+            for row in chain.from_iterable(rows for rows, _ in self._read(log, topic, offsets)):
                 if row.source == source and row.raw_offset > self._retracted.get(
                     (source, row.trade_date), -1
                 ):
