@@ -78,7 +78,7 @@ def test_bars_equal_the_query(make, topics, lookback, tmp_path):
     day = make()
     tape = Tape(partitions=3).play(day)
     derived = tape.derive(seed=5)
-    quotes = [quote for topic in topics for quote in tape.decoded(topic)]
+    quotes = [quote for topic in topics for quote in tape.decoded(topic) if not quote.get("pre_open")]
     database = load(quotes, tmp_path / "quotes.csv")
     for minutes in (1, 5, 15, 60):
         values = {"lookback": lookback, "open": OPEN, "close": CLOSE, "length": minutes * 60}
