@@ -26,13 +26,14 @@ _APPENDS = 10
 """An idle controller appends a record every 100 ms, on the thread that also fences. So this many appends
 prove that the session has run out and been acted on, however slow the machine is."""
 _WAIT_SECONDS = 240
+_METADATA_LOG = "__cluster_metadata-0/*.log"  # formatting makes only the folder
 # Kills its own process group when its input closes, so that the controller cannot outlive this process.
 _UNTIL_STDIN_ENDS = ("/bin/sh", "-c", 'exec 3<&0; (read _ <&3; kill -KILL 0) & exec "$@"', "sh")
 
 
 def main(data: Path, command: list[str]) -> None:
     # Kafka's mark of a clean shutdown is no guide: a broker that is stopped as it starts leaves it unfenced.
-    if (data / "__cluster_metadata-0").exists():
+    if any(data.glob(_METADATA_LOG)):
         _fence_old_registration(data, command)
     os.execv(command[0], command)
 
@@ -55,7 +56,7 @@ def _fence_old_registration(data: Path, command: list[str]) -> None:
             if controller.poll() is not None or time.monotonic() > deadline:
                 sys.exit("Kafka's controller did not start; the lines above say why")
             with suppress(FileNotFoundError):  # an old segment was deleted meanwhile
-                sizes.add(sum(each.stat().st_size for each in data.glob("__cluster_metadata-0/*.log")))
+                sizes.add(sum(each.stat().st_size for each in data.glob(_METADATA_LOG)))
             time.sleep(0.02)
 
 
