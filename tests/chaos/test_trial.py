@@ -9,9 +9,11 @@ from chaos.rig.cluster import running_cluster
 from chaos.rig.pipeline import settings_for
 from chaos.schedule import RECEIVERS, Fault, FaultKind
 from chaos.trial import run_trial
+from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic, provision
 from nsebus.bus.reading import kept_ranges
+from nsebus.diagnostics.doctor.topics import check_replication
 from tests.support.processes import wait_until
 
 SEED = 1
@@ -61,6 +63,15 @@ def test_offsets_come_from_a_partitions_new_leader(cluster):
     before = kept_ranges(bus, [partition])
     with cluster.down([cluster.leader_of(bus.raw_topic("fo"))]):
         assert kept_ranges(bus, [partition]) == before
+
+
+def test_a_topic_made_while_a_broker_is_down_still_gets_three_replicas(cluster):
+    with cluster.down([3]):
+        bus = Bus(parse_settings({"kafka": {"bootstrap_servers": cluster.servers, "timeout_seconds": 60}}))
+        wait_until(lambda: len(bus.metadata().brokers) == 2)
+        ensure_raw_topic(bus, "fo", "fo")
+        assert len(bus.metadata().topics[bus.raw_topic("fo")].partitions[0].replicas) == 3
+    assert wait_until(lambda: "has 3 replicas" in check_replication(bus))
 
 
 class Lagging:

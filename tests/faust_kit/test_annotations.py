@@ -1,3 +1,4 @@
+import asyncio
 import datetime as dt
 from decimal import Decimal
 from typing import NamedTuple, Optional
@@ -100,6 +101,19 @@ def test_renaming_the_class_and_adding_a_nullable_field_are_compatible():
 def test_a_sink_cannot_take_nsebuss_name_or_a_bad_one(name):
     with pytest.raises(SetupError, match=r"nsebus uses the name|cannot name a sink"):
         App("desk").sink(name, Leg)
+
+
+def test_only_resuming_after_a_suspension_empties_the_agents_queues():
+    async def left_after(*steps):
+        app = App("desk")
+        app.flow_control.resume()
+        queue = app.FlowControlQueue(10, clear_on_resume=True)
+        await queue.put("record")
+        for step in steps:
+            getattr(app.flow_control, step)()
+        return queue.qsize()
+
+    assert [asyncio.run(left_after("resume")), asyncio.run(left_after("suspend", "resume"))] == [1, 0]
 
 
 def test_an_app_is_under_the_prefix_and_at_least_once(home):

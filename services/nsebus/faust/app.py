@@ -9,6 +9,7 @@ from typing import Any, NoReturn, cast
 import faust
 from faust.exceptions import PartitionsMismatch
 from faust.types import ProcessingGuarantee
+from mode.utils.queues import FlowControlEvent
 
 from nsebus.base.addresses import Addresses
 from nsebus.base.errors import NsebusError, SetupError
@@ -34,6 +35,14 @@ class _Worker(faust.Worker):
         if not app.wants_web and "--with-web" not in sys.argv:
             app.conf.web_enabled = False  # Faust's command line has turned it on
         super().__init__(app, *services, **options)
+
+
+class _FlowControl(FlowControlEvent):
+    def resume(self) -> None:
+        """Resuming empties the agents' queues. Faust does it twice after a table's recovery, and loses the
+        records that came in between."""
+        if not self.is_active():
+            super().resume()
 
 
 class App(faust.App):
@@ -67,6 +76,10 @@ class App(faust.App):
     @cached_property
     def bus(self) -> Bus:
         return Bus(self.settings)
+
+    @cached_property
+    def flow_control(self) -> FlowControlEvent:
+        return _FlowControl(loop=self.loop)
 
     def source(self, topic: str, *, tombstones: bool = False) -> AvroTopic:
         """A topic's committed records, of the classes that `subscribe` gives.

@@ -6,7 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from aiokafka.errors import MessageSizeTooLargeError
+from aiokafka.errors import KafkaError, MessageSizeTooLargeError
 from faust.exceptions import ProducerSendError
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, FutureMessage, Message
@@ -65,11 +65,19 @@ class Consumer(driver.Consumer):
     async def seek_to_committed(self) -> Mapping[TP, int]:
         committed = await super().seek_to_committed()
         stored = {at: offset for at, offset in committed.items() if offset is not None and offset >= 0}
-        for at, earliest in (await self.earliest_offsets(*stored) if stored else {}).items():
+        if stored:
+            self.add_future(self._report_expired(stored))
+        return committed
+
+    async def _report_expired(self, stored: Mapping[TP, int]) -> None:
+        try:
+            earliests = await self.earliest_offsets(*stored)
+        except KafkaError:  # a broker is away, and the next rebalance asks again
+            return
+        for at, earliest in earliests.items():
             if stored[at] < earliest:
                 place = f"offsets {stored[at]} to {earliest - 1} of {at.topic}, partition {at.partition}"
                 log.error("%s, expired before this app read them; it goes on from the oldest", place)
-        return committed
 
     def topic_partitions(self, topic: str) -> int | None:
         """A broker that lags gives 0 for a new changelog, which a table would take for a mismatch."""
