@@ -1,6 +1,7 @@
 """The rights in docs/deploying.md, against Kafka's StandardAuthorizer."""
 
 import re
+from datetime import date
 from pathlib import Path
 
 import pytest
@@ -13,18 +14,21 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
+from nsebus.base.clock import now
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import parse_settings
 from nsebus.bus import hanging
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
+from nsebus.bus.provision import ensure_raw_topic, provision
+from nsebus.bus.raw import Raw, Receipt
 from nsebus.client import subscribe
 from nsebus.diagnostics.doctor.cluster import examine_cluster
 from nsebus.diagnostics.doctor.findings import Outcome
 from nsebus.simulator.days.catalogue import Size, make_day
 from tests.deploy.secured import KAFKA_PASSWORD, LIMITED_USERS
+from tests.faust_kit.test_workers import ROOT, lag, worker
 from tests.support.processes import wait_until
-from tests.support.records import publish
+from tests.support.records import publish, publish_raw
 from tests.support.simulated import FRIDAY
 
 PAGE = (Path(__file__).parents[2] / "docs/deploying.md").read_text()
@@ -104,6 +108,11 @@ def test_the_documented_rights_are_enough(user_of, nsebus, tmp_path):
         options = {"start": "start", "end": "end", "settings": subscriber.settings} | options
         with subscribe("bars.1d", **options) as bars:
             assert {bar.instrument for bar in bars} == day.traded.keys()
+    with worker(bus, ROOT / "examples/vwap_alert.py") as app:
+        wait_until(lambda: app.poll() is not None or not lag(bus, "vwap", "fo.quote"), 180)
+        assert app.poll() is None
+    with subscribe("alerts.vwap", settings=subscriber.settings, end="end") as alerts:
+        assert all(alert.side != "near" for alert in alerts)
     assert not any("uthoriz" in service.log.read_text() for service in services)
 
 
@@ -129,3 +138,24 @@ def test_a_service_user_can_look_for_hanging_transactions_but_not_finish_them(us
     assert hanging.hanging_transactions(bus) == {}
     with pytest.raises(SetupError, match="lacks Alter on the cluster"):
         hanging.finish(bus, {hanging.OpenTransaction(bus.topic("fo.quote"), 0, 0, 7, 0, 0, 0): "aborted"})
+
+
+@pytest.mark.parametrize(
+    ("right", "said", "commands"),
+    [
+        ("Group Read", "(Read|Describe) on the group nse.", ["decode", "process", "status"]),
+        ("Transactional id Write", "Write on the transactional id nse.", ["decode", "process"]),
+        ("Topic Write", "Write on the topic nse.", ["decode", "ingest fo.bin --feed fo --date 2024-11-28"]),
+        ("Topic DescribeConfigs", "DescribeConfigs on the topic nse.", ["doctor"]),
+    ],
+)
+def test_a_service_is_told_which_right_it_lacks(user_of, nsebus, right, said, commands):
+    provision(services := user_of("Services"))
+    ensure_raw_topic(services, "fo", "fo")
+    publish_raw(services, "fo", [Raw(Receipt("fo", FRIDAY, now(), right), b"a dead letter")])
+    small = Size(contracts=1, quotes=5, securities=1, companies=1, minutes=1)
+    Path("fo.bin").write_bytes(make_day("fo", date(2024, 11, 28), 0, small).capture)
+    bus = user_of("Services", [right])
+    for process in [nsebus.start(*command.split(), bus=bus) for command in commands]:
+        process.wait(180)
+        assert re.search(f"lacks {said}", " ".join(process.log.read_text().split()))

@@ -3,11 +3,12 @@
 import logging
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicCollection
-from confluent_kafka.admin import AdminClient
+from confluent_kafka.admin import AclOperation, AdminClient
 
 from nsebus.base.addresses import Addresses
 from nsebus.base.errors import NsebusError, SetupError, UnavailableError
@@ -16,7 +17,7 @@ from nsebus.base.settings import Settings
 from nsebus.base.settings.cluster import Kafka
 from nsebus.base.waiting import Deadline
 from nsebus.bus.catalogue import RAW
-from nsebus.bus.rights import check_refusal
+from nsebus.bus.rights import MissingRightError, check_refusal
 from nsebus.bus.schema_ids import Schemas, schemas_for
 
 Options = Mapping[str, Any]
@@ -116,6 +117,18 @@ class Bus:
             self.admin.describe_topics(TopicCollection([topic]), request_timeout=timeout)[topic].result()
         except KafkaException as error:
             check_refusal(error.args[0], "Read", topic)
+
+    def check_writable(self, topic: str) -> None:
+        """Raises if Kafka says that this user may not write to the topic. Some clusters do not say."""
+        described = self.admin.describe_topics(
+            TopicCollection([topic]),
+            include_authorized_operations=True,
+            request_timeout=self.settings.kafka.timeout_seconds,
+        )
+        with suppress(KafkaException):
+            allowed = described[topic].result().authorized_operations
+            if allowed and AclOperation.WRITE not in allowed:
+                raise MissingRightError("Write", f"the topic {topic}")
 
     def metadata(self) -> Any:
         """Any broker may answer, and one may not have heard of a new topic yet. So a topic under the prefix

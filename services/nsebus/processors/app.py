@@ -13,6 +13,7 @@ from nsebus.base.service import Lifecycle
 from nsebus.base.waiting import Deadline
 from nsebus.bus.cluster import Bus
 from nsebus.bus.derived.internal import JOBS
+from nsebus.bus.groups import PROCESSORS, members
 from nsebus.bus.reading import Partition
 from nsebus.processors.connection import make_app
 from nsebus.processors.overrides import Fetched
@@ -29,6 +30,8 @@ _PATIENCE_SECONDS = 60
 
 def run_processor(bus: Bus, lifecycle: Lifecycle, *, skip_expired: bool = False) -> None:
     """Until `lifecycle.stopping`."""
+    with suppress(UnavailableError):
+        members(bus, PROCESSORS)  # names a missing right on the group, which Faust would not
     # The state is millions of objects without cycles, which the collector would walk again and again.
     gc.set_threshold(200_000, 100, 100)
 

@@ -41,6 +41,7 @@ def publish(bus: Bus, source: str, feed: Feed, raws: Iterable[Raw]) -> list[Span
 
     def delivered(error: KafkaError | None, message: Message) -> None:
         if error:
+            bus.check_writable(topic)  # librdkafka reports a refusal only as a purged queue
             raise UnavailableError(
                 f"Kafka did not take a record ({error.str()}); ingest again, which repeats nothing"
             )
