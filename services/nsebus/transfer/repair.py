@@ -94,7 +94,7 @@ class LoadedDay:
         return any(kept[topic] < whole[topic] for topic in doubtful)
 
     def check_raw_is_whole(self) -> None:
-        first = self._state and self._state.first_raw_offset
+        first = self._state.first_raw_offset if self._state else None
         has_expired = first is not None and first - self._base < self._kept.start
         if has_expired or not any(each.receipt.trade_date == self._day for each in self._raws()):
             raise SetupError(
