@@ -5,12 +5,13 @@ from contextlib import suppress
 from datetime import date, datetime, time
 from typing import Any
 
-from nsebus.base.clock import IST
+from nsebus.base.clock import IST, now, to_datetime
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import Settings, load_settings
 from nsebus.bus.archive import require_pyarrow
 from nsebus.bus.reader.selection import Selection
 from nsebus.client.options import Options, names_of
+from nsebus.derived.actions.derivation import ACTIONS
 
 Moment = date | datetime | str
 
@@ -37,12 +38,18 @@ def history(
     """
     require_pyarrow("history")
     from nsebus.bus.archive.query import Query, with_doubles
+    from nsebus.client.adjusting import adjusted
     from nsebus.client.reading import read_table
 
     selection = Selection(instruments=names_of(instruments), symbols=names_of(symbols), source=source)
     query, settings = Query(selection, _moment(start), _moment(end)), settings or load_settings()
-    table = read_table(Options(servers=servers, prefix=prefix, settings=settings), topic, query)
-    return table if exact else with_doubles(table)
+    options = Options(servers=servers, prefix=prefix, settings=settings)
+    table = read_table(options, topic, query)
+    table = table if exact else with_doubles(table)
+    if not adjust:
+        return table
+    actions = read_table(options, ACTIONS.name, Query(Selection())).to_pylist()
+    return adjusted(table, actions, today=to_datetime(now()).date(), last=query.last_date)
 
 
 def _moment(given: Moment | None) -> datetime | None:

@@ -47,6 +47,10 @@ class Query:
     def first_date(self) -> date:
         return to_date(self.dates.start)
 
+    @property
+    def last_date(self) -> date:
+        return to_date(self.dates.stop - 1)
+
     def wants(self, day: SourceDay) -> bool:
         return day.trade_date in self.dates and self.selection.source in (None, day.source)
 
@@ -175,17 +179,18 @@ def in_order_of_time(columns: Columns, tables: list[Any], query: Query) -> Any:
 
 def with_doubles(table: Any) -> Any:
     """Each decimal as the double nearest to it."""
-    return pa.table([_doubles(column.combine_chunks()) for column in table.columns], table.column_names)
+    return pa.table([doubles(column.combine_chunks()) for column in table.columns], table.column_names)
 
 
-def _doubles(array: Any) -> Any:
+def doubles(array: Any) -> Any:
+    """As `with_doubles`, of one array."""
     kind = array.type
     if pa.types.is_decimal(kind):  # Arrow's own cast multiplies by 0.0001, and is often one bit off
         return pc.divide(array.view(pa.decimal128(38, 0)).cast(pa.float64()), 10.0**kind.scale)
     if pa.types.is_struct(kind):
         return pa.StructArray.from_arrays(
-            list(map(_doubles, array.flatten())), kind.names, mask=array.is_null()
+            list(map(doubles, array.flatten())), kind.names, mask=array.is_null()
         )
     if pa.types.is_list(kind):
-        return pa.ListArray.from_arrays(array.offsets, _doubles(array.values), mask=array.is_null())
+        return pa.ListArray.from_arrays(array.offsets, doubles(array.values), mask=array.is_null())
     return array

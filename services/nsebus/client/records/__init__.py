@@ -14,6 +14,7 @@ CLASSES: dict[str, tuple[Any, dict[str, Any]]] = {
     "heartbeat": (common.Heartbeat, {}),
     "status": (common.Status, {}),
     "attachment": (common.Attachment, {}),
+    "action": (common.Action, {}),
     "bar": (common.Bar, {}),
     "instruments": (common.Instrument, {}),
     "latest": (common.Latest, {}),

@@ -164,6 +164,37 @@ class Attachment(NamedTuple):
     """Its digest, in hexadecimal."""
 
 
+class Action(NamedTuple):
+    """A security's corporate action. A tombstone follows when a later notice revises it."""
+
+    source: str
+    """The source's name in the settings."""
+    trade_date: dt.date
+    """The last day on which it was announced."""
+    instrument: str
+    """The name traders use, such as RELIANCE-EQ or NIFTY26DEC24FUT."""
+    symbol: str | None
+    """NSE's symbol, a contract's underlying or an index's name."""
+    series: str | None
+    """A security's series, such as EQ."""
+    ex_date: dt.date
+    """The first day on which the security trades without it."""
+    description: str
+    """NSE's words."""
+    kind: str
+    """bonus, split, consolidation, rights, bonus_non_equity, capital_reduction, demerger or scheme, with +
+    between several; else dividend, buyback, meeting, other or unknown."""
+    dividend: Decimal | None
+    """The dividend for each share, if the description gives it (rupees)."""
+    price_factor: float | None
+    """Multiplies prices before the ex-date. It is 1 if the number of shares stays as it is, and null if the
+    description cannot give it."""
+    announced_on: dt.date
+    """The first day on which it was announced with this date and wording."""
+    version: int
+    """Counts the inputs that changed it; of two copies, the higher is newer."""
+
+
 class Bar(NamedTuple):
     """An instrument's trades in one interval."""
 

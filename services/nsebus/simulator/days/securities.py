@@ -5,6 +5,7 @@ from random import Random
 from typing import Any
 
 from nsebus.base.clock import MINUTE, to_datetime
+from nsebus.simulator.days.actions import price_multiple
 from nsebus.simulator.days.prices import Walk, placeholder_company, placeholder_symbol
 from nsebus.simulator.days.trading import TICK, Session, Traded, on_tick, rupees
 
@@ -18,6 +19,7 @@ class Security:
     def __init__(self, number: int, seed: int, session: Session, random: Random, series: str = "EQ") -> None:
         standing = Random(f"security {number} {seed}")
         reference = on_tick(min(standing.lognormvariate(10.8, 1) + 10_00, 8000_00))
+        reference *= price_multiple(number, to_datetime(session.open).date())
         self.number = number
         self.instrument = f"{placeholder_symbol(number)}-{series}"
         self.traded = Traded(session, reference)

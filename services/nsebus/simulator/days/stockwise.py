@@ -10,6 +10,7 @@ from nsebus.base.settings import Feed
 from nsebus.codec.encoding import encode_row
 from nsebus.feeds.files import CSV
 from nsebus.feeds.stockwise import MESSAGES
+from nsebus.simulator.days import actions
 from nsebus.simulator.days.day import FULL_DAY_MINUTES, USER, Day, File, Size, session_of
 from nsebus.simulator.days.securities import PRE_OPEN_MATCHES, PRE_OPEN_STARTS, CashMarket, Security
 from nsebus.simulator.days.trading import Session, rupees
@@ -88,3 +89,6 @@ def _end_of_day(market: CashMarket, at: int) -> Iterator[Row]:
         "description": "DIVIDEND RS 2.50, INTERIM",
     }
     yield "CU", first | dividend
+    for security in market.normal:
+        if security.number in actions.NUMBERS:
+            yield "CU", security.listing | actions.next_action(security.number, to_datetime(at).date())

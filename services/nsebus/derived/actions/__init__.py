@@ -1,0 +1,1 @@
+"""`actions`: corporate actions, each with the factor that makes earlier prices comparable with later ones."""
