@@ -1,12 +1,17 @@
 """`history` from Kafka alone."""
 
+import os
+import subprocess
+import sys
 from datetime import date, datetime, timedelta
 from decimal import Decimal
+from pathlib import Path
 
 import pytest
 
 from nsebus.base.clock import IST
 from nsebus.client import SetupError, history, topics
+from tests.support.processes import environment_for
 from tests.support.records import DAY, NAMES, publish, quotes
 
 OPEN = datetime(2024, 11, 11, 9, 15, tzinfo=IST)
@@ -31,3 +36,33 @@ def test_a_table_in_order_of_the_exchanges_time(bus):
         history("bars.1n", settings=bus.settings)
     for topic in ("fo.spread-quote", "fo.contract", "latest", "shareholding", "gap", "bars.1d"):
         assert not len(history(topic, settings=bus.settings))
+
+
+def test_the_example_of_adjusted_bars_in_pandas(bus):
+    security = {"source": "stockwise", "instrument": "ACME-EQ", "symbol": "ACME", "series": "EQ"}
+    for day, price, volume in ((DAY, 200, 10), (DAY + timedelta(1), 101, 30)):
+        figures = dict.fromkeys(("open", "high", "low", "close"), Decimal(price)) | {"volume": volume}
+        start = datetime.combine(day, OPEN.timetz())
+        publish(bus, "bars.1d", [security | figures | {"trade_date": day, "start": start}])
+    bonus = {
+        "trade_date": DAY,
+        "announced_on": DAY,
+        "description": "BONUS 1:1",
+        "kind": "bonus",
+        "price_factor": 0.5,
+    }
+    revised = security | bonus | {"ex_date": DAY + timedelta(60), "key": "revised"}
+    publish(
+        bus,
+        "actions",
+        [revised, security | bonus | {"ex_date": DAY + timedelta(1)}, revised | {"tombstone": True}],
+    )
+    printed = subprocess.check_output(
+        [sys.executable, Path(__file__).parents[2] / "examples/adjusted_bars.py", "ACME-EQ"],
+        env=os.environ | environment_for(bus.settings),
+        text=True,
+    )
+    assert [line.split()[-3:] for line in printed.splitlines()[2:]] == [
+        ["100.00", "20", "NaN"],
+        ["101.00", "30", "1.00"],
+    ]

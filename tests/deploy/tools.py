@@ -16,13 +16,14 @@ _INSTALLED = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() /
 def run_tool(name, *arguments, env=None):
     """Gives what it prints."""
     done = subprocess.run(
-        [*_command(name), *map(str, arguments)], env=os.environ | (env or {}), capture_output=True, text=True
+        [*find_tool(name), *map(str, arguments)], env=os.environ | (env or {}), capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
 
-def _command(name):
+def find_tool(name):
+    """The command that runs it. Without it the test is skipped, except in CI."""
     if found := shutil.which(name) or shutil.which(name, path=_INSTALLED):
         return [found]
     plugin = ["docker", "compose"]

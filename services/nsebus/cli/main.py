@@ -19,7 +19,7 @@ from nsebus.cli.help import Command, Program
 COMMANDS = {
     "Run": ("demo", "up", "down", "receive", "decode", "process", "registry", "simulate"),
     "Read": ("tail", "export", "chart", "chain", "inspect"),
-    "Load": ("ingest", "replay", "repair", "retract"),
+    "Load": ("ingest", "replay", "repair", "retract", "archive"),
     "Operate": ("status", "doctor", "reconcile", "topics", "transactions", "password"),
 }
 """Each is a module of this package with a function named `command`."""

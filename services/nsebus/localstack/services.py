@@ -61,6 +61,10 @@ def services_for(settings: Settings, options: Options) -> Iterator[Service]:
     processing = [common, sources, settings.model_dump(include={"partitions", "calendar", "bars"})]
     yield from _several(options.processors, "process", [processing, kafka.faust_options])
 
+    if settings.archive.location:
+        archiving = [processing, settings.model_dump(include={"decoder", "archive"})]
+        yield Service("archive", ["archive", "--daily"], archiving)
+
     if settings.registry.url is None:
         served = settings.model_dump(include={"prefix", "bars", "monitor"})
         yield Service("registry", ["registry", "--port", str(options.registry_port)], [common, served])

@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow.compute as pc
 
 from nsebus.bus.archive.columns import Columns
-from nsebus.bus.archive.formats import Checkpoint, Footer, SourceDay
+from nsebus.bus.archive.formats import Checkpoint, Footer, Offsets, SourceDay
 from nsebus.bus.retractions import Retractions
 
 
@@ -43,14 +43,14 @@ class KafkaState:
 
     def starts_of(self, day: SourceDay, footer: Footer | None) -> dict[int, int]:
         """Where a day's records begin to be news."""
-        if footer is None or (self.columns.has_versions and self._is_withdrawn(day, footer)):
+        if footer is None or (self.columns.has_versions and self.is_withdrawn(day, footer)):
             return {}  # a bar that is the same in the day's next load is not published again
         return footer.offsets_in(self.topic_id)
 
-    def lost(self, checkpoint: Checkpoint) -> list[int]:
-        """The partitions from which records have expired that were never archived."""
-        offsets = checkpoint.offsets_in(self.topic_id)
-        return [number for number, span in self.kept.items() if span.start > offsets.get(number, 0)]
+    def lost(self, *archived: Offsets) -> list[int]:
+        """The partitions from which records have expired that lay beyond all these offsets."""
+        known = [{}, *(each.offsets_in(self.topic_id) for each in archived)]
+        return [n for n, span in self.kept.items() if span.start > max(each.get(n, 0) for each in known)]
 
     def retraction(self, day: SourceDay) -> int:
         return self.retractions.last.get(day, -1)
@@ -59,18 +59,20 @@ class KafkaState:
         """Since the file was written."""
         return self.retraction(day) not in (-1, footer.retraction)
 
-    def _is_withdrawn(self, day: SourceDay, footer: Footer) -> bool:
+    def is_withdrawn(self, day: SourceDay, footer: Footer) -> bool:
+        """As `is_retracted`, but not only so as to be decoded afresh."""
         known = footer.retraction if footer.topic_id == self.topic_id else -1
         return self.is_retracted(day, footer) and self.withdrawals.last.get(day, -1) > known
 
     def choose(self, day: SourceDay, footer: Footer, *, is_fewer: bool, has_lost: bool) -> Use:
         """`is_fewer` says that Kafka has fewer new records of the day than the file has rows."""
         is_same_topic, is_afresh = footer.topic_id == self.topic_id, self.is_retracted(day, footer)
-        if self._is_withdrawn(day, footer):
+        if self.is_withdrawn(day, footer):
             return Use.BOTH if is_same_topic and not self.columns.has_versions else Use.KAFKA
         if self.columns.has_versions:
             # A rebuild cannot send tombstones for bars that have expired, but it sends every bar anew.
-            has_expired = all(self.kept[n].start >= at for n, at in footer.offsets_in(self.topic_id).items())
+            ends = footer.offsets_in(self.topic_id)
+            has_expired = all(span.start >= ends.get(number, 0) for number, span in self.kept.items())
             is_rebuilt = is_afresh and has_expired and not (is_fewer or has_lost)
             return Use.KAFKA if is_rebuilt else Use.BOTH
         if not is_same_topic:

@@ -137,11 +137,12 @@ def add_kafka(read: TopicRead, archived: Archived, query: Query) -> list[Any]:
     )
     new = {day: list(tables) for day, tables in changes.take()}
     _warn_of_expiry(state, checkpoint, query, [day for day in new if day not in files])
-    has_lost, tables = bool(state.lost(checkpoint)), []
+    tables = []
     for day in sorted({*files, *new}):
         parts = new.get(day, [])
         if file := files.get(day):
             is_fewer = (changes.days[day].records if parts else 0) < len(file.table)
+            has_lost = bool(state.lost(checkpoint, file.footer))
             use = state.choose(day, file.footer, is_fewer=is_fewer, has_lost=has_lost)
             if use is Use.FILE:
                 parts = [file.table]

@@ -55,8 +55,8 @@ _FACE_CHANGES = {
     CONSOLIDATION: rf"(?:{_FACE_VALUE}\W*)?(?:CONSO?[A-Z]*?|CNSO?L[A-Z]*?)(?=RS|RE|FR|[^A-Z]|$)",
 }
 _OLD_AND_NEW = re.compile(
-    rf"[ .:(-]*(?:OF )?(?:{_FACE_VALUE} ?)?(?:(?:FROM|FRM|FR|FM)[ .]*)?{_RUPEES}{_NUMBER}(?:/-?)? ?(?:PER SHARE )?"
-    rf"TO ?(?P<unit>{_RUPEES}){_NUMBER}(?![\d:,])"
+    rf"[ .:(-]*(?:OF )?(?:{_FACE_VALUE} ?)?(?:(?:FROM|FRM|FR|FM)[ .]*)?"
+    rf"{_RUPEES}{_NUMBER}(?:/-?)? ?(?:PER SHARE )?TO ?(?P<unit>{_RUPEES}){_NUMBER}(?![\d:,])"
 )
 _PAYMENT = re.compile(
     rf"(?:DIV[A-Z]*?|DV)[ .:@-]*(?:OF )?(?:RS|RE|INR)(?: ?\.(?=\d+\.|[1-9]| )| ?-)? *{_NUMBER}(?![\d,]| ?%)"

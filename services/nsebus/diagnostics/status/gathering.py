@@ -22,6 +22,7 @@ from nsebus.bus.stable_offsets import StuckPartition, stuck_partitions
 from nsebus.bus.strays import passed_over
 from nsebus.decoder.state import SourceState
 from nsebus.diagnostics.status import newest
+from nsebus.diagnostics.status.archive import archive_problems
 from nsebus.diagnostics.status.report import (
     DEAD_LETTERS_SHOWN_FOR,
     OVERDUE_AFTER,
@@ -57,6 +58,7 @@ def _gather(bus: Bus, stuck: list[StuckPartition], clock: Clock) -> Report:
         sources = pool.submit(_receivers if stuck else _sources, bus, at)
         lag = pool.submit(lambda: Lag() if stuck else _processor_lag(bus, at))
         services = pool.submit(_services)
+        archive = pool.submit(lambda: [] if stuck else archive_problems(bus, to_micros(at)))
         return Report(
             at=at,
             kafka=bus.servers,
@@ -68,6 +70,7 @@ def _gather(bus: Bus, stuck: list[StuckPartition], clock: Clock) -> Report:
             processor_lag=lag.result(),
             services=services.result(),
             stuck=stuck,
+            archive=archive.result(),
             strays=[Stray(*place) for place in passed_over(bus.topic(""))],
         )
 

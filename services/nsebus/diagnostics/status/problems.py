@@ -17,7 +17,7 @@ def problems_in(report: Report) -> list[str]:
         for problem in (*_of_receivers(source, report.at), *_of_data(source, report))
     ]
     stuck = [describe_stuck(report.stuck)] if report.stuck else []
-    return [*stuck, *found, *_of_workers(report)]
+    return [*stuck, *found, *_of_workers(report), *report.archive]
 
 
 def _of_receivers(source: SourceReport, at: datetime) -> Iterator[str]:

@@ -102,3 +102,5 @@ class Report:
     """While there are any, lags, gaps and dead letters cannot be read, and are left empty."""
     strays: list[Stray] = field(default_factory=list)
     """Those that were passed over in making this report."""
+    archive: list[str] = field(default_factory=list)
+    """Each day that will soon expire without being archived, or why the archive cannot be read."""
