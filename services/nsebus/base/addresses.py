@@ -12,6 +12,7 @@ class Addresses(BaseModel):
     version: int = 1
     kafka: str | None = None
     registry: str | None = None
+    gateway: str | None = None
     monitors: dict[str, str] = {}
     """Each service's `/metrics` and `/health` root."""
 

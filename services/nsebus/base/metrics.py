@@ -50,3 +50,11 @@ DERIVED = Counter("nsebus_derived_total", "Derived records committed", ["topic"]
 PROCESSOR_LAG = Gauge("nsebus_processor_lag_records", "Decoded records not yet processed")
 
 REGISTRY_REQUESTS = Counter("nsebus_registry_requests_total", "Schema requests, by status", ["status"])
+
+GATEWAY_REQUESTS = Counter("nsebus_gateway_requests_total", "HTTP requests, by status", ["status"])
+GATEWAY_SOCKETS = Gauge("nsebus_gateway_sockets", "Open WebSockets")
+GATEWAY_SLOW_SOCKETS = Counter("nsebus_gateway_slow_sockets_total", "Sockets closed for being too slow")
+GATEWAY_FRAMES = Counter("nsebus_gateway_frames_total", "Frames sent to sockets", ["topic"])
+GATEWAY_READ = Counter("nsebus_gateway_read_total", "Records that the gateway read from Kafka", ["topic"])
+GATEWAY_HELD = Gauge("nsebus_gateway_held_records", "Records in the gateway's memory", ["topic"])
+GATEWAY_STALE = Gauge("nsebus_gateway_stale", "1 while the gateway is not level with a topic", ["topic"])

@@ -17,7 +17,7 @@ from nsebus.base.errors import NsebusError
 from nsebus.cli.help import Command, Program
 
 COMMANDS = {
-    "Run": ("demo", "up", "down", "receive", "decode", "process", "registry", "simulate"),
+    "Run": ("demo", "up", "down", "receive", "decode", "process", "registry", "gateway", "simulate"),
     "Read": ("tail", "export", "chart", "chain", "inspect"),
     "Load": ("ingest", "replay", "repair", "retract", "archive"),
     "Operate": ("status", "doctor", "reconcile", "topics", "transactions", "password"),

@@ -9,7 +9,7 @@ from nsebus.base.settings import load_settings
 from nsebus.base.settings.loading import settings_file
 from nsebus.base.settings.root import home
 from nsebus.localstack.control import Reply, Request
-from nsebus.localstack.options import Options
+from nsebus.localstack.options import GATEWAY_PORT, Options
 from nsebus.localstack.stack import apply_detached, run_stack
 
 
@@ -33,6 +33,10 @@ def command(
     kafka_port: Annotated[int | None, _port("The local broker's", 9092)] = None,
     controller_port: Annotated[int | None, _port("Its controller's", 9093)] = None,
     registry_port: Annotated[int | None, _port("The schema server's", 8081)] = None,
+    gateway: Annotated[
+        bool | None, typer.Option(help="Whether to run the gateway. Default: if its extra is installed.")
+    ] = None,
+    gateway_port: Annotated[int | None, _port("The gateway's", GATEWAY_PORT)] = None,
     await_request: Annotated[
         bool, typer.Option("--await-request", hidden=True, help="Be the supervisor of --detach.")
     ] = False,
@@ -51,6 +55,8 @@ def command(
             kafka_port=kafka_port,
             controller_port=controller_port,
             registry_port=registry_port,
+            gateway=gateway,
+            gateway_port=gateway_port,
         ),
         environment=dict(os.environ),
     )
@@ -70,6 +76,7 @@ def _show(reply: Reply) -> None:
         lines = {
             "Kafka": addresses.kafka,
             "Schemas": addresses.registry,
+            "Gateway": addresses.gateway,
             "Services": ", ".join(addresses.monitors),
             "Restarted": ", ".join(reply.restarted),
             "Stopped": ", ".join(reply.stopped),

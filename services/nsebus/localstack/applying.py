@@ -83,6 +83,7 @@ class Stack:
         addresses = Addresses(
             kafka=settings.kafka.bootstrap_servers,
             registry=settings.registry.url or f"http://127.0.0.1:{options.registry_port}",
+            gateway=settings.gateway.url(options.gateway_port) if options.gateway_port else None,
             monitors={child.name: child.monitor for child in supervisor.children if child.monitor},
         )
         addresses.write()

@@ -1,6 +1,8 @@
 """The options of `up`, and the values of those that are not given."""
 
 from collections.abc import Collection
+from importlib.util import find_spec
+from typing import Any
 from urllib.parse import urlsplit
 
 from pydantic import BaseModel
@@ -13,7 +15,15 @@ from nsebus.base.settings.root import home
 from nsebus.localstack.kafka.broker import last_ports
 from nsebus.localstack.supervisor import BROKER
 
-_USUAL_PORTS = {"kafka_port": 9092, "controller_port": 9093, "registry_port": 8081}
+GATEWAY_PORT = 8080
+_USUAL_PORTS = {
+    "kafka_port": 9092,
+    "controller_port": 9093,
+    "registry_port": 8081,
+    "gateway_port": GATEWAY_PORT,
+}
+_HOLDERS = {"registry_port": "registry", "gateway_port": "gateway"}
+_GATEWAY_NEEDS = ("fastapi", "uvicorn", "websockets", "pyarrow")
 
 
 class Options(BaseModel):
@@ -22,15 +32,35 @@ class Options(BaseModel):
     kafka_port: int | None = None
     controller_port: int | None = None
     registry_port: int | None = None
+    gateway: bool | None = None
+    """None runs it if its extra is installed."""
+    gateway_port: int | None = None
+
+
+def has_gateway() -> bool:
+    return all(map(find_spec, _GATEWAY_NEEDS))
+
+
+def require_gateway() -> None:
+    if not has_gateway():
+        raise SetupError(
+            "the gateway's extra is not installed; in the checkout, run: pip install '.[gateway]'"
+        )
 
 
 def filled_in(asked: Options, earlier: Options, settings: Settings, running: Collection[str]) -> Options:
     """What is not asked for stays as it is. A port is None if the settings leave no use for it."""
-    counts = {"decoders": 1, "processors": 1}
+    counts: dict[str, Any] = {"decoders": 1, "processors": 1, "gateway": None}
     for given in (earlier, asked):
         counts |= given.model_dump(include=set(counts), exclude_none=True)
     ports = asked.model_dump(include=set(_USUAL_PORTS), exclude_none=True)
     last = _last_ports(settings, running)
+    if counts["gateway"] or asked.gateway_port:
+        require_gateway()
+    if has_gateway() and counts["gateway"] is not False:
+        last["gateway_port"] = urlsplit(Addresses.read().gateway or "").port
+    elif asked.gateway_port:
+        raise SetupError("the gateway is switched off, so --gateway-port has no use; add --gateway")
     for option in ports.keys() - last.keys():
         setting = "registry.url" if option == "registry_port" else "kafka.bootstrap_servers"
         raise SetupError(f"{setting} is set, so {_flag(option)} has no use; leave one of them out")
@@ -38,8 +68,7 @@ def filled_in(asked: Options, earlier: Options, settings: Settings, running: Col
         raise SetupError("two options name the same port; give each its own")
 
     def can_have(option: str, port: int) -> bool:
-        holder = "registry" if option == "registry_port" else BROKER
-        return (port == last[option] and holder in running) or is_free(port)
+        return (port == last[option] and _HOLDERS.get(option, BROKER) in running) or is_free(port)
 
     for option, port in ports.items():
         if not can_have(option, port):

@@ -69,6 +69,18 @@ def services_for(settings: Settings, options: Options) -> Iterator[Service]:
         served = settings.model_dump(include={"prefix", "bars", "monitor"})
         yield Service("registry", ["registry", "--port", str(options.registry_port)], [common, served])
 
+    if options.gateway_port:
+        shown = settings.model_dump(include={"partitions", "bars", "archive", "gateway"})
+        receivers = sorted(name for name, source in settings.sources.items() if source.has_receiver)
+        arguments = ["gateway", "--port", str(options.gateway_port)]
+        yield Service("gateway", arguments, [common, shown, receivers, _gateway_token(settings)])
+
+
+def _gateway_token(settings: Settings) -> str | None:
+    with suppress(SetupError):  # the gateway says so itself, and the rest still starts
+        return settings.gateway.token()
+    return None
+
 
 def _several(count: int | None, command: str, concerns: Any) -> Iterator[Service]:
     for number in range(1, (count or 0) + 1):

@@ -33,7 +33,11 @@ def as_lines(chain: OptionChain) -> Iterator[str]:
 
 
 def as_json(chain: OptionChain) -> str:
-    return to_json(_plain(chain))
+    return to_json(as_fields(chain))
+
+
+def as_fields(chain: OptionChain) -> dict[str, Any]:
+    return dict(_plain(chain))
 
 
 def _plain(value: Any) -> Any:

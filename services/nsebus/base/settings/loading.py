@@ -12,6 +12,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from nsebus.base.errors import SetupError
+from nsebus.base.settings.gateway import TOKEN_VARIABLE
 from nsebus.base.settings.remembered import SettingsFile
 from nsebus.base.settings.root import Settings
 from nsebus.base.text import decode_document, suggest
@@ -83,7 +84,8 @@ def to_environment(settings: Settings) -> dict[str, str]:
 
 def _is_setting(variable: str) -> bool:
     name = variable.removeprefix(_ENV_PREFIX).lower()
-    return variable.startswith(_ENV_PREFIX) and ("__" in name or name in Settings.model_fields)
+    looks_like_one = variable.startswith(_ENV_PREFIX) and ("__" in name or name in Settings.model_fields)
+    return looks_like_one and variable != TOKEN_VARIABLE
 
 
 def _read_file(file: Path) -> dict[str, Any]:
@@ -98,6 +100,8 @@ def _read_file(file: Path) -> dict[str, Any]:
     except RecursionError:
         raise SetupError(f"{file} is nested too deeply; simplify it") from None
     for key in _dotted_keys(data):
+        if key == "gateway.token":
+            raise SetupError(f"{file} holds the secret {key}; use token_file or {TOKEN_VARIABLE} instead")
         if _SECRET_KEY.search(key):
             raise SetupError(f"{file} holds the secret {key}; use password_env or password_file instead")
     return data
@@ -113,7 +117,7 @@ def _dotted_keys(table: Mapping[str, Any]) -> Iterator[str]:
 
 def _from_environment(environment: Mapping[str, str]) -> Iterator[tuple[list[str], Any]]:
     for variable, text in sorted(environment.items()):  # a section before its own keys
-        if not variable.startswith(_ENV_PREFIX):
+        if not variable.startswith(_ENV_PREFIX) or variable == TOKEN_VARIABLE:
             continue
         name = variable.removeprefix(_ENV_PREFIX).lower()
         if _is_setting(variable):
@@ -155,5 +159,5 @@ def _keys_beside(place: list[str]) -> list[str]:
 # Other NSEBUS_ variables are left alone: they hold passwords, and Kubernetes adds some of its own.
 _SINGLE_UNDERSCORE_SLIPS = {name: f"{_ENV_PREFIX}{name}".upper() for name in _TOP_LEVEL_VALUES} | {
     f"{section}_{key}": f"{_ENV_PREFIX}{section}__{key}".upper()
-    for section, key in (("kafka", "bootstrap_servers"), ("registry", "url"))
+    for section, key in (("kafka", "bootstrap_servers"), ("registry", "url"), ("gateway", "token"))
 }

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt, field_va
 
 from nsebus.base.errors import SetupError
 from nsebus.base.settings.cluster import Kafka, Registry
+from nsebus.base.settings.gateway import Gateway
 from nsebus.base.settings.section import Hours, Section, time_of_day
 from nsebus.base.settings.source import FEEDS, Feed, Source
 from nsebus.base.text import suggest
@@ -121,6 +122,7 @@ class Settings(Section):
     decoder: Decoder = Decoder()
     spool: Spool = Spool()
     archive: Archive = Archive()
+    gateway: Gateway = Gateway()
     monitor: Monitor = Monitor()
 
     @field_validator("sources", mode="before")

@@ -1,0 +1,1 @@
+"""The read-only HTTP and WebSocket gateway. `docs/gateway.md` describes its routes."""

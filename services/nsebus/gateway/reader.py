@@ -1,0 +1,176 @@
+"""The thread that reads one topic from Kafka, for every request and socket."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from contextlib import suppress
+from datetime import time
+from functools import partial
+from typing import TypeVar
+
+import structlog
+from confluent_kafka import KafkaException, Message
+
+from nsebus.base import metrics
+from nsebus.base.clock import DAY, ist_micros, now, to_date, to_days, trade_date_at
+from nsebus.base.errors import NsebusError, SetupError
+from nsebus.bus.reader.cursor import Cursor, topic_partition
+from nsebus.bus.reader.partition import offset_of
+from nsebus.bus.reader.plan import ReadPlan, make_plan
+from nsebus.bus.reader.selection import END, START, Selection
+from nsebus.bus.reader.stream import find_stream
+from nsebus.bus.reading import Partition, published_since
+from nsebus.gateway.bars import TodaysBars
+from nsebus.gateway.tables import Store
+from nsebus.gateway.topic import ServedTopic
+
+log = structlog.get_logger(__name__)
+
+T = TypeVar("T")
+_POLL_SECONDS = 0.25
+_LONGEST_PAUSE = 16
+# A waiting fetch returns as soon as there is a record, so a long wait only spares an idle broker.
+_OPTIONS = {"fetch.wait.max.ms": 500}
+
+
+class _Stopped(Exception):
+    """The reader has been told to stop."""
+
+
+class TopicReader(threading.Thread):
+    """It hands each batch to the event loop and waits, so nothing piles up between the two."""
+
+    def __init__(self, topic: ServedTopic, make_store: Callable[[], Store] | None, *, is_live: bool) -> None:
+        """With `is_live` it starts at the topic's end."""
+        super().__init__(name=topic.stream.name, daemon=True)
+        self.topic = topic
+        self.stopping = threading.Event()
+        self.partitions: list[Partition] = []
+        """Those that are being read."""
+        self.goal: tuple[Mapping[Partition, int], int] | None = None
+        """Kafka's end offsets and when they were asked for. It is cleared when they have been reached."""
+        self._make_store = make_store
+        self._selection = Selection(END if is_live else START, None, withdrawn=True)
+        self._loop = asyncio.get_running_loop()
+        self._pause = 1
+
+    def run(self) -> None:
+        with suppress(_Stopped):
+            while not self.stopping.is_set():
+                try:
+                    self._read()
+                except _Stopped:
+                    raise
+                except Exception as error:
+                    self._report(error)
+                    self.stopping.wait(self._pause)
+                    self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+
+    def _read(self) -> None:
+        began, plan = now(), self._plan()
+        with Cursor(plan, _OPTIONS) as cursor:
+            self._on_loop(partial(self.topic.begin, self._make_store() if self._make_store else None))
+            while True:
+                self._turn(cursor, began)
+
+    def _plan(self) -> ReadPlan:
+        stream = find_stream(self.topic.stream.bus, self.topic.stream.name)
+        return make_plan(stream, self._selection)
+
+    def _turn(self, cursor: Cursor, began: int) -> None:
+        if self.stopping.is_set():
+            raise _Stopped
+        if messages := cursor.fetch(_POLL_SECONDS):
+            metrics.GATEWAY_READ.labels(self.topic.stream.topic.name).inc(len(messages))
+            self._take(messages)
+        if cursor.caught_up and not self.topic.is_caught_up and self._is_whole():
+            self.partitions, self.goal, self._pause = list(cursor.positions), None, 1
+            self._on_loop(partial(self.topic.catch_up, began))
+        if (goal := self.goal) and cursor.has_reached(goal[0]):
+            self.topic.level_at, self.goal = max(self.topic.level_at, goal[1]), None
+
+    def _take(self, messages: list[Message]) -> None:
+        self._on_loop(partial(self.topic.apply, self.topic.codec.records(messages)))
+
+    def _is_whole(self) -> bool:
+        return True
+
+    def _report(self, error: Exception) -> None:
+        self.partitions = []
+        is_expected = isinstance(error, NsebusError | KafkaException)
+        problem = f"the gateway cannot read {self.name}: {error if is_expected else 'see its log'}"
+        if problem != self.topic.problem:
+            log.warning(problem, exc_info=not is_expected)
+        self._on_loop(partial(self.topic.fail, problem, has_settled=isinstance(error, SetupError)))
+
+    def _on_loop(self, work: Callable[[], T]) -> T:
+        done: Future[T] = Future()
+
+        def run() -> None:
+            try:
+                done.set_result(work())
+            except Exception as error:
+                done.set_exception(error)
+
+        with suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(run)
+        while not self.stopping.is_set():
+            with suppress(TimeoutError):
+                return done.result(_POLL_SECONDS)
+        raise _Stopped
+
+
+class BarsReader(TopicReader):
+    """It passes over the weeks of bars before today's, and reads again when today has been retracted."""
+
+    def __init__(self, topic: ServedTopic, limit: int, first_date: Callable[[], int | None]) -> None:
+        """`first_date` gives the earliest date that is some source's today, or None if that is not known."""
+        super().__init__(topic, None, is_live=False)
+        self._limit, self._first_date = limit, first_date
+        self._bars = TodaysBars(limit)
+        self._told: Mapping[Partition, int] = {}
+        """How far the sockets had been told when this read began."""
+        self._emptied: set[tuple[str, int]] = set()
+        """The sources and dates that had no bar left at those offsets."""
+        self._refilled: set[tuple[str | None, int]] = set()
+        """Those of them that have been loaded again since."""
+
+    def _read(self) -> None:
+        self._told, self._emptied = {}, set()
+        while True:
+            began, plan, self._refilled = now(), self._plan(), set()
+            self._bars = TodaysBars(self._limit, self._skip_earlier(plan))
+            with Cursor(plan, _OPTIONS) as cursor:
+                self._on_loop(partial(self.topic.begin, self._bars))
+                while not (cursor.caught_up and (emptied := self._bars.emptied())):
+                    self._turn(cursor, began)
+                self._told = cursor.positions
+                self._emptied = self._emptied - self._refilled | emptied
+
+    def _skip_earlier(self, plan: ReadPlan) -> int:
+        """Gives the first date whose bars the plan still has whole. None is published before its eve."""
+        if (first := self._on_loop(self._first_date)) is None:
+            return 0
+        first = min(first, to_days(trade_date_at(now())))  # a wrong date may lie in the future
+        eve = ist_micros(to_date(first), time()) - DAY
+        kept = {(plan.stream.name, number): span for number, span in plan.kept.items()}
+        starts = {at: span.start for at, span in published_since(plan.stream.bus, kept, eve).items()}
+        if all(starts[at] <= span.start for at, span in kept.items()):
+            return 0
+        plan.starts = {at[1]: min(start, self._told.get(at, start)) for at, start in starts.items()}
+        return first
+
+    def _take(self, messages: list[Message]) -> None:
+        told, records = self._told, self.topic.codec.records
+        if again := [each for each in messages if told and offset_of(each) < told[topic_partition(each)]]:
+            kept = [each for each in records(again) if (each.source, each.trade_date) not in self._emptied]
+            self._on_loop(partial(self.topic.apply, kept, is_news=False))
+            messages = [each for each in messages if offset_of(each) >= told[topic_partition(each)]]
+        news = records(messages)
+        if self._emptied:
+            self._refilled |= {(each.source, each.trade_date) for each in news}
+        self._on_loop(partial(self.topic.apply, news))
+
+    def _is_whole(self) -> bool:
+        return not self._bars.emptied()
