@@ -6,7 +6,17 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import decoder, large_files, latency, memory, pipeline, repair, subscriber, transcoding
+from benchmarks import (
+    decoder,
+    history,
+    large_files,
+    latency,
+    memory,
+    pipeline,
+    repair,
+    subscriber,
+    transcoding,
+)
 from benchmarks.report import HEADING, to_markdown
 from benchmarks.rig import Rig
 from nsebus.base.logs import configure_logs
@@ -22,6 +32,7 @@ GROUPS = {
     "ordered": subscriber.ordered_rows,
     "ordered-memory": subscriber.ordered_memory_rows,
     "chain": subscriber.chain_rows,
+    "history": history.year_rows,
     "memory": memory.rows,
     "state": pipeline.state_rows,
     "repair": repair.rows,

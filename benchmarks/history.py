@@ -11,8 +11,8 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.report import Limit, Ratio, Row
-from benchmarks.rig import Rig, interleaved
+from benchmarks.report import Limit, Ratio, Row, interleaved
+from benchmarks.rig import Rig
 from nsebus.base.clock import MINUTE, ist_micros, to_days
 from nsebus.bus.archive.columns import Columns
 from nsebus.bus.archive.formats import Checkpoint, Footer, Label, SourceDay

@@ -6,6 +6,7 @@ resources:
   - decoder.yaml
   - processor.yaml
   - registry.yaml # leave it out if nsebus.toml names a registry
+  - archive.yaml # set [archive] in nsebus.toml, or leave it out
   # Keep the products that you take.
   - receivers/fo
   - receivers/corporate-v1

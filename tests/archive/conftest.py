@@ -1,7 +1,9 @@
 import json
 import os
+import socket
 import subprocess
 import uuid
+from contextlib import suppress
 
 import pytest
 from pyarrow import fs
@@ -62,9 +64,18 @@ def s3(tmp_path, monkeypatch):
             server.wait()
 
 
+def _ports_ten_thousand_apart():
+    """The S3 server looks for the filer's gRPC port there, whatever it is told."""
+    port = free_port()
+    with suppress(OSError, OverflowError), socket.create_server(("127.0.0.1", port + 10_000)):
+        return port, port + 10_000
+    return None
+
+
 def _seaweedfs(s3_port):
     """A process for each part, since `weed server` would put sockets in /tmp."""
-    ports = {part: (free_port(), free_port()) for part in ("master", "volume", "filer")}
+    ports = {part: (free_port(), free_port()) for part in ("master", "volume")}
+    ports["filer"] = wait_until(_ports_ten_thousand_apart)
     master = "-master=127.0.0.1:{}.{}".format(*ports["master"])
     options = {
         "master": "-mdir=. -peers=none -telemetry=false -volumeSizeLimitMB=16",

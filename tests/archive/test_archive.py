@@ -147,7 +147,7 @@ def test_a_full_disk_and_a_kill_leave_the_earlier_copy(bus):
     assert full.returncode == 1 and "cannot write" in full.stderr and "Traceback" not in full.stderr
     killed = command("import os; os.fsync = lambda _: os.kill(os.getpid(), 9)")
     assert killed.returncode == -9 and len(list(Path("archive/_nsebus/drafts").iterdir())) == 1
-    assert duckdb.sql("select count(*) from 'archive/**/*.parquet'").fetchone() == (6,)
+    assert duckdb.sql("select count(*) from 'archive/**/*.parquet'").fetchall() == [(6,)]
     assert len(column(bus, "fo.quote", "sequence")) == 12
     assert run(bus) == ([("fo.quote", 12)], [])
     assert not list(Path("archive/_nsebus/drafts").iterdir())

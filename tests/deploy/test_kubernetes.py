@@ -50,7 +50,7 @@ def environment_of(workload):
 def test_each_selector_picks_the_pods_of_one_workload(manifests):
     pods = of_kind(manifests, "Deployment", "StatefulSet")
     for name, spec in (
-        (each["metadata"]["name"], each["spec"]) for each in manifests if each["kind"] != "ConfigMap"
+        (each["metadata"]["name"], each["spec"]) for each in manifests if "selector" in each.get("spec", {})
     ):
         wanted = spec["selector"].get("matchLabels", spec["selector"]).items()
         assert [at for at in pods if wanted <= pods[at]["template"]["metadata"]["labels"].items()] == [name]
@@ -80,6 +80,18 @@ def test_a_receivers_spool_outlives_its_pod_and_ill_health_does_not_restart_it(m
             "volumeMounts"
         ]
         assert container["livenessProbe"]["httpGet"]["path"] != "/health"
+
+
+def test_the_archive_runs_alone_with_the_services_image_and_settings(manifests):
+    (cron,) = of_kind(manifests, "CronJob").values()
+    job, decoder = cron["jobTemplate"]["spec"], of_kind(manifests, "Deployment")["nsebus-decoder"]
+    pod, decoders_pod = job["template"]["spec"], decoder["template"]["spec"]
+
+    assert cron["concurrencyPolicy"] == "Forbid" and container_of(job)["args"] == ["archive"]
+    assert pod["securityContext"] == decoders_pod["securityContext"]
+    assert all(volume in decoders_pod["volumes"] for volume in pod["volumes"])
+    for shared in ("image", "securityContext", "volumeMounts"):
+        assert container_of(job)[shared] == container_of(decoder)[shared]
 
 
 def filled_in(template, exchange, cluster):

@@ -128,7 +128,7 @@ def test_an_unreachable_broker_gets_one_line(nsebus):
 def test_a_prefix_of_the_first_release_lacks_the_newer_topics_and_is_still_read(make_bus):
     bus = make_bus(partitions=1)
     publish(bus, "fo.quote", quotes(7))
-    newer = {"retractions", "repairs", "heartbeat", "latest-open-interest", "internal.set-aside"}
+    newer = {"retractions", "repairs", "heartbeat", "latest-open-interest", "actions", "internal.set-aside"}
     for deleted in bus.admin.delete_topics(list(map(bus.topic, newer))).values():
         deleted.result()
     wait_until(lambda: not newer & bus.partition_counts().keys())
