@@ -270,3 +270,17 @@ def test_every_topic_can_be_read_and_written(name):
     expected = fastavro.schemaless_reader(stream, schema)
     row = RowReader(schema, field_names(schema)).read(zeros[: 5 + stream.tell()])
     assert AvroCodec(schema, 1).read(RowWriter(schema, 1).write(row)) == expected
+
+
+def test_short_texts_that_share_a_place_in_the_cache_are_told_apart():
+    schema = record("texts", "", [column("text", "string", "")])
+    write, read = RowWriter(schema, 1).write, RowReader(schema, ["text"]).read
+    texts = ["".join(letters) for letters in product("ABab0é\0", repeat=4)] * 2
+    assert [read(write([text])) for text in texts] == [(text,) for text in texts]
+
+
+def test_a_plan_that_would_leave_a_hole_in_a_row_is_refused():
+    fields = [_rows.Step(_rows.Op.LONG), _rows.Step(_rows.Op.LONG)]
+    for slots in ([0, 0], [0, 2]):
+        with pytest.raises(ValueError, match="slot of its own"):
+            _rows.Step(_rows.Op.RECORD, fields, names=["a", "b"], slots=slots)

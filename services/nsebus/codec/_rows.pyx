@@ -6,10 +6,11 @@ from cpython.bytes cimport PyBytes_FromStringAndSize
 from cpython.datetime cimport import_datetime, timedelta_new
 from cpython.long cimport PyLong_AsLongLongAndOverflow
 from cpython.mem cimport PyMem_Free, PyMem_Realloc
-from cpython.object cimport PyObject
-from cpython.ref cimport Py_DECREF, Py_INCREF
-from cpython.tuple cimport PyTuple_GET_ITEM, PyTuple_New, PyTuple_SET_ITEM
+from cpython.object cimport PyObject, PyTypeObject
+from cpython.ref cimport Py_INCREF
+from cpython.tuple cimport PyTuple_GET_ITEM, PyTuple_GET_SIZE, PyTuple_New, PyTuple_SET_ITEM
 from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DecodeASCII, PyUnicode_DecodeUTF8
+from cpython.version cimport PY_VERSION_HEX
 from libc.stdint cimport INT32_MAX, INT32_MIN, UINT64_MAX, int64_t, uint8_t, uint64_t
 from libc.string cimport memcmp, memcpy
 
@@ -22,6 +23,8 @@ cdef extern from "Python.h":
     int PyFloat_Pack8(double number, char *into, int little_endian) except -1
     double PyFloat_Unpack4(const char *at, int little_endian) except? -1.0
     double PyFloat_Unpack8(const char *at, int little_endian) except? -1.0
+    object PyType_GenericAlloc(PyTypeObject *kind, Py_ssize_t items)
+    void PyObject_GC_UnTrack(void *container)
 
 import_datetime()
 
@@ -33,9 +36,13 @@ cpdef enum Op:
 cdef enum:
     FRAME_SIZE = 5
     DECIMAL_BYTES = 17  # 38 digits and a sign
+    SHORT_BYTES = 12
+    SHORT_SLOTS = 1024
 
 cdef int64_t DAY = 86_400_000_000
 cdef object FIRST_DAY = to_date(0), FIRST_MOMENT = to_datetime(0), new_tuple = tuple.__new__
+# Symbols, series and types recur in no order, so short texts are kept by their hash and used again.
+cdef list SHORT_TEXTS = [""] * SHORT_SLOTS
 
 
 @cython.final
@@ -45,6 +52,9 @@ cdef class Step:
     cdef Op op
     cdef tuple inner, names
     cdef Py_ssize_t size, slot
+    cdef tuple absent  # the slots of a record that none of its fields fills
+    cdef bint is_flat  # whether its values can hold no other object
+    cdef bint is_made_in_place  # whether a named tuple is filled directly, and not copied from a plain one
     cdef object make, limit
     cdef uint64_t small_limit  # `limit`, as far as 64 bits go
     # Neighbouring records share a source, a date and much else, so the last value read is used again.
@@ -59,8 +69,24 @@ cdef class Step:
             raise ValueError("a step holds only steps")
         if op in (ARRAY, MAP) and len(self.inner) != 1:
             raise ValueError("an array or a map has one kind of item")
+        # From Python 3.14 a tuple has a cached hash, which only its own constructor sets up.
+        self.is_made_in_place = PY_VERSION_HEX < 0x030E0000 and make is not None and issubclass(make, tuple)
+        slots = tuple(slots)[: len(self.inner)]
+        filled = [slot for slot in slots if slot >= 0]
+        if len(set(filled)) < len(filled) or max(filled, default=-1) >= len(self.names):
+            raise ValueError("each field needs a slot of its own")
         for step, slot in zip(self.inner, slots):
             (<Step>step).slot = slot
+        self.absent = tuple(set(range(len(self.names))).difference(filled))
+        self.is_flat = not any([(<Step>step).holds_others() for step in self.inner])
+
+    cdef bint holds_others(self) noexcept:
+        return self.op in (ARRAY, MAP, RECORD) or not self.is_flat
+
+
+cdef inline PyObject *inner(Step step, Py_ssize_t n) noexcept:
+    """Borrowed, since counting references to the plan would cost as much as reading a field."""
+    return PyTuple_GET_ITEM(step.inner, n)
 
 
 # Reading
@@ -85,6 +111,9 @@ cdef inline int64_t read_long(Cursor *c) except? -1:
     cdef uint64_t bits = 0
     cdef int shift = 0
     cdef uint8_t byte = 0x80
+    if c.at < c.end and c.at[0] < 0x80:  # as every branch and size is
+        bits, byte = c.at[0], 0
+        c.at += 1
     while byte & 0x80:
         byte = take(c, 1)[0]
         if shift == 63 and byte > 1:
@@ -117,15 +146,28 @@ cdef object read_bytes(Cursor *c, int64_t size):
 
 
 cdef object read_string(Cursor *c, Step step):
-    cdef Py_ssize_t size = read_long(c), last_size = -1
+    cdef Py_ssize_t size = read_long(c), n
     cdef const char *text = <const char *>take(c, size)
-    cdef const char *last = NULL if step.last is None else PyUnicode_AsUTF8AndSize(step.last, &last_size)
-    if size != last_size or memcmp(text, last, size):
-        step.last = PyUnicode_DecodeUTF8(text, size, NULL)
-    return step.last
+    cdef uint64_t slot = 0
+    if size > SHORT_BYTES:
+        if step.last is None or not spells(step.last, text, size):
+            step.last = PyUnicode_DecodeUTF8(text, size, NULL)
+        return step.last
+    for n in range(size):
+        slot = slot * 31 + <uint8_t>text[n]
+    known = SHORT_TEXTS[slot % SHORT_SLOTS]
+    if not spells(known, text, size):
+        known = SHORT_TEXTS[slot % SHORT_SLOTS] = PyUnicode_DecodeUTF8(text, size, NULL)
+    return known
 
 
-cdef object read_decimal(Cursor *c, Step step):
+cdef inline bint spells(known, const char *text, Py_ssize_t size) except -1:
+    cdef Py_ssize_t known_size
+    cdef const char *spelt = PyUnicode_AsUTF8AndSize(known, &known_size)
+    return size == known_size and not memcmp(text, spelt, size)
+
+
+cdef inline object read_decimal(Cursor *c, Step step):
     cdef int64_t size = read_long(c), units
     cdef const uint8_t *digits = take(c, size)
     cdef uint64_t bits = -1 if size and digits[0] & 0x80 else 0
@@ -138,7 +180,10 @@ cdef object read_decimal(Cursor *c, Step step):
     for n in range(size):
         bits = bits << 8 | digits[n]
     units = <int64_t>bits
-    return units if step.op == UNITS else spell_decimal(units, step.size)
+    if step.last is None or units != step.last_number:
+        step.last = units if step.op == UNITS else spell_decimal(units, step.size)
+        step.last_number = units
+    return step.last
 
 
 cdef object spell_decimal(int64_t units, int scale):
@@ -163,7 +208,7 @@ cdef object since(origin, int64_t days, int64_t micros):
     return origin + timedelta_new(days, micros // 1_000_000, micros % 1_000_000)
 
 
-cdef object read_number(Cursor *c, Step step):
+cdef inline object read_number(Cursor *c, Step step):
     cdef int64_t number = read_long(c)
     if step.last is None or number != step.last_number:
         if step.op == DATE:
@@ -176,11 +221,16 @@ cdef object read_number(Cursor *c, Step step):
     return step.last
 
 
-cdef object read_value(Cursor *c, Step step):
-    if step.op == UNION:
-        step = <Step>step.inner[read_choice(c, len(step.inner))]
-    if step.op == NOTHING:
-        return None
+cdef inline PyObject *branch(Cursor *c, Step step) except NULL:
+    return inner(step, read_choice(c, PyTuple_GET_SIZE(step.inner))) if step.op == UNION else <PyObject *>step
+
+
+cdef inline object read_value(Cursor *c, Step step):
+    cdef PyObject *chosen = branch(c, step)
+    return None if (<Step>chosen).op == NOTHING else read_chosen(c, <Step>chosen)
+
+
+cdef object read_chosen(Cursor *c, Step step):
     if step.op in (INT, LONG, DATE, TIME):
         return read_number(c, step)
     if step.op == UNITS or step.op == DECIMAL:
@@ -216,38 +266,37 @@ cdef object read_items(Cursor *c, Step step):
 
 
 cdef inline int skip_value(Cursor *c, Step step) except -1:
-    if step.op == UNION:
-        step = <Step>step.inner[read_choice(c, len(step.inner))]
-    if step.op in (INT, LONG, DATE, TIME):
+    cdef PyObject *chosen = branch(c, step)
+    cdef Op op = (<Step>chosen).op
+    if op in (INT, LONG, DATE, TIME):
         read_long(c)
-    elif step.op in (STRING, BYTES, UNITS, DECIMAL):
+    elif op in (STRING, BYTES, UNITS, DECIMAL):
         take(c, read_long(c))
-    elif step.op != NOTHING:
-        read_value(c, step)
+    elif op != NOTHING:
+        read_chosen(c, <Step>chosen)
     return 0
 
 
 cdef object read_record(Cursor *c, Step step):
     cdef Py_ssize_t n, width = len(step.names)
-    cdef Step field
-    cdef tuple row = PyTuple_New(width)
-    cdef PyObject *replaced
-    for n in range(width):
+    cdef PyObject *field
+    row = PyType_GenericAlloc(<PyTypeObject *>step.make, width) if step.is_made_in_place else PyTuple_New(width)
+    if step.is_flat:  # it can be in no cycle, so the collector need not walk it
+        PyObject_GC_UnTrack(<void *>row)
+    for n in step.absent:
         Py_INCREF(None)
         PyTuple_SET_ITEM(row, n, None)
     for n in range(len(step.inner)):
-        field = <Step>step.inner[n]
-        if not 0 <= field.slot < width:
-            skip_value(c, field)
+        field = inner(step, n)
+        if not 0 <= (<Step>field).slot < width:
+            skip_value(c, <Step>field)
             continue
-        value = read_value(c, field)
-        replaced = PyTuple_GET_ITEM(row, field.slot)
+        value = read_value(c, <Step>field)
         Py_INCREF(value)
-        PyTuple_SET_ITEM(row, field.slot, value)
-        Py_DECREF(<object>replaced)
-    if step.make is dict:
-        return dict(zip(step.names, row))
-    return row if step.make is None else new_tuple(step.make, row)
+        PyTuple_SET_ITEM(row, (<Step>field).slot, value)
+    if step.make is None or step.is_made_in_place:
+        return row
+    return dict(zip(step.names, row)) if step.make is dict else new_tuple(step.make, row)
 
 
 cdef class Reader:
@@ -297,20 +346,26 @@ cdef class Writer:
         return PyBytes_FromStringAndSize(self.buffer, self.used)
 
     @cython.final
-    cdef int put(self, const char *data, Py_ssize_t size) except -1:
+    cdef inline int reserve(self, Py_ssize_t size) except -1:
         cdef void *grown
         if size >= self.room - self.used:
             grown = PyMem_Realloc(self.buffer, 2 * (self.used + size) + 256)
             if not grown:
                 raise MemoryError
             self.buffer, self.room = <char *>grown, 2 * (self.used + size) + 256
+        return 0
+
+    @cython.final
+    cdef inline int put(self, const char *data, Py_ssize_t size) except -1:
+        self.reserve(size)
         memcpy(self.buffer + self.used, data, size)
         self.used += size
         return 0
 
     @cython.final
-    cdef int put_long(self, int64_t number) except -1:
-        cdef char[10] spelt
+    cdef inline int put_long(self, int64_t number) except -1:
+        self.reserve(10)
+        cdef char *spelt = self.buffer + self.used
         cdef int size = 0
         cdef uint64_t bits = (<uint64_t>number << 1) ^ <uint64_t>(number >> 63)
         while bits > 0x7F:
@@ -318,7 +373,8 @@ cdef class Writer:
             bits >>= 7
             size += 1
         spelt[size] = <char>bits
-        return self.put(spelt, size + 1)
+        self.used += size + 1
+        return 0
 
     @cython.final
     cdef int put_sized(self, const char *data, Py_ssize_t size) except -1:
@@ -327,7 +383,7 @@ cdef class Writer:
 
     @cython.final
     cdef int put_units(self, Step step, units) except -1:
-        cdef char[8] spelt
+        cdef char *spelt
         cdef int n, size = 1, overflow = 0
         cdef int64_t small
         cdef uint64_t magnitude
@@ -342,9 +398,13 @@ cdef class Writer:
             return self.put_sized(large, len(large))
         while magnitude >> (8 * size - 1):
             size += 1
+        self.put_long(size)
+        self.reserve(size)
+        spelt = self.buffer + self.used
         for n in range(size):
             spelt[n] = <char>(small >> 8 * (size - 1 - n))
-        return self.put_sized(spelt, size)
+        self.used += size
+        return 0
 
     @cython.final
     cdef int put_record(self, Step step, row) except -1:
@@ -353,7 +413,7 @@ cdef class Writer:
         if len(values) != len(step.inner):
             raise ValueError(f"a row has {len(values)} values for {len(step.inner)} fields")
         for n in range(len(values)):
-            self.put_value(<Step>step.inner[n], values[n])
+            self.put_value(<Step>inner(step, n), <object>PyTuple_GET_ITEM(values, n))
         return 0
 
     @cython.final
@@ -363,9 +423,9 @@ cdef class Writer:
         cdef Py_ssize_t n
         if step.op == UNION:
             for n in range(len(step.inner)):
-                if ((<Step>step.inner[n]).op == NOTHING) == (value is None):
+                if ((<Step>inner(step, n)).op == NOTHING) == (value is None):
                     self.put_long(n)
-                    return 0 if value is None else self.put_value(<Step>step.inner[n], value)
+                    return 0 if value is None else self.put_value(<Step>inner(step, n), value)
         if value is None:
             raise TypeError("a field that is not nullable is None")
         if step.op == UNITS:
