@@ -7,7 +7,12 @@ from typing import Any
 
 
 def pack(data: Any) -> bytes:
-    return zlib.compress(json.dumps(data, separators=(",", ":"), check_circular=False).encode(), 1)
+    # The client-only package imports this module for its topics, and has no compiled encoder.
+    from nsebus.derived._json import dump
+
+    compressor, packed = zlib.compressobj(1), list[bytes]()
+    dump(data, lambda chunk: packed.append(compressor.compress(chunk)))
+    return b"".join([*packed, compressor.flush()])
 
 
 def unpack(packed: bytes) -> Any:
