@@ -92,7 +92,8 @@ class Latest(InstrumentTable):
 
     def record(self, *rows: Any) -> Record | None:
         quote, master, change = rows
-        if quote is None or ((master or change) and is_deleted(oldest_first(master, change)[1])):
+        listing = oldest_first(master, change)[1] if change else master
+        if quote is None or (listing and is_deleted(listing)):
             return None
         dates = self.dates[quote.source]
         if quote.trade_date <= dates.master and is_unlisted(master, dates):

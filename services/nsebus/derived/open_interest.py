@@ -1,5 +1,6 @@
 """`latest-open-interest`: each contract's open interest, and its change since the last close."""
 
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from nsebus.base.clock import DAY
@@ -36,7 +37,7 @@ LATEST_OPEN_INTEREST = Table(
     ),
     options=OFTEN_COMPACTED,
 )
-_PUBLISHED = [field["name"] for field in (LATEST_OPEN_INTEREST.schema or {})["fields"][:-2]]
+_PUBLISHED = attrgetter(*(field["name"] for field in (LATEST_OPEN_INTEREST.schema or {})["fields"][:-2]))
 
 
 def _topics(*messages: str) -> list[str]:
@@ -96,10 +97,10 @@ class LatestOpenInterest(InstrumentTable):
         if current is None or (change and is_deleted(change) and not has_later_date(current, change)):
             return None
         earlier = [close for close in closes if close and close.trade_date < current.trade_date]
-        before = max(earlier, key=lambda close: close.trade_date, default=None)
-        return *(
-            getattr(current, name) for name in _PUBLISHED
-        ), before and current.open_interest - before.open_interest
+        if not earlier:
+            return *_PUBLISHED(current), None
+        before = max(earlier, key=attrgetter("trade_date"))
+        return *_PUBLISHED(current), current.open_interest - before.open_interest
 
     def _keep_closes(self, source: str, rows: list[Any]) -> None:
         newest = self.kept("close", source)

@@ -18,7 +18,8 @@ from nsebus.processors.state import Parts
 from nsebus.processors.topology import Topology
 
 INPUTS = "inputs"
-_PIECE_ROWS = 256
+_PIECE_ROWS = 1024
+"""Enough to spread the cost of each step over, and few enough to stay in the cache."""
 
 
 class Batch(NamedTuple):

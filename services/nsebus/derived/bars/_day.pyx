@@ -1,19 +1,20 @@
 """The bars of one source and trade date, in one partition. Compiled, since every quote passes through."""
 
 cimport cython
-from libc.stdint cimport INT64_MAX, int64_t
+from cpython.tuple cimport PyTuple_GET_ITEM
+from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 
 from bisect import bisect_left
 from collections import deque
-from functools import lru_cache
 from operator import itemgetter
 
 from nsebus.base.clock import DAY, MINUTE, to_datetime
 from nsebus.derived.bars.reasons import EARLIER_DATE, LATER_DATE, NO_PRICE, OUTSIDE_HOURS, PRE_OPEN
 from nsebus.derived.bars.rules import BarRules
 from nsebus.derived.bars.tables import DAY_INTERVAL
-from nsebus.derived.rows import IDENTITY, NORMAL, midnight
+from nsebus.derived.rows import IDENTITY, NORMAL, Quote, midnight
 
+include "_quote.pxi"
 include "_sessions.pxi"
 include "_series.pxi"
 
@@ -36,7 +37,7 @@ cdef class Day:
         int64_t clock  # the source's time
         int64_t review_at  # the time at which a published bar next closes
         dict series  # by instrument
-        dict changed  # the bars that are yet to be published, each with its series
+        ChangedBars changed
         set settled  # the series whose end-of-day record is yet to be published, and that have no bars
         object past  # whose each kept earlier bar is, oldest first
 
@@ -44,7 +45,8 @@ cdef class Day:
         self.source, self.trade_date, self.status = source, trade_date, status
         self.begins = midnight(trade_date)
         self.ends = self.begins + DAY
-        self.series, self.changed, self.settled, self.past, self.set_aside = {}, {}, set(), deque(), {}
+        self.series, self.settled, self.past, self.set_aside = {}, set(), deque(), {}
+        self.changed = ChangedBars()
 
     @property
     def rules(self):
@@ -59,21 +61,25 @@ cdef class Day:
     def add_quotes(self, quotes, gaps, bint is_index):
         cdef Series series
         cdef int64_t stamp, quantity
+        cdef bint is_early_index
         self.has_quotes, self.gaps_sent = True, -1
         for quote in quotes:
-            stamp, quantity = quote.ts_event or 0, quote.total_quantity or 0
-            if not (is_index or quantity > 0) or quote.market_type not in NORMAL:
+            if not isinstance(quote, tuple) or len(quote) != QUOTE_WIDTH:  # `field` trusts it
+                raise TypeError(f"bars are made of quotes, not of {type(quote).__name__}")
+            stamp, quantity = number_of(field(quote, AT.ts_event)), number_of(field(quote, AT.total_quantity))
+            if not (is_index or quantity > 0) or field(quote, AT.market_type) not in NORMAL:
                 continue
             if stamp and stamp < self.begins:
                 self.note(EARLIER_DATE)
                 continue
-            if quote.pre_open or (is_index and stamp and stamp < self.regular.open + (self.lookback > 0)):
+            is_early_index = is_index and stamp and stamp < self.regular.open + (self.lookback > 0)
+            if is_early_index or field(quote, AT.pre_open):
                 self.note(PRE_OPEN)
                 continue
             if stamp >= self.ends:
                 self.note(LATER_DATE)
                 stamp = 0
-            series = self.series_of(quote.instrument)
+            series = self.series_of(field(quote, AT.instrument))
             # With no sequence numbers, nothing else shows that a file was loaded out of its turn.
             if (quantity < series.quantity or 0 < stamp < series.stamp) and quote.sequence is None:
                 self.is_disordered = True
@@ -84,7 +90,7 @@ cdef class Day:
         cdef Sessions sessions = self.extended if series.extended else self.regular
         cdef int64_t time = max(stamp - self.lookback, series.time) if stamp else series.time or sessions.open
         cdef Place place = sessions.place(time, quote, self.status)
-        cdef int64_t last = price_of(quote.interval_close) or price_of(quote.last_price)
+        cdef int64_t last = price_of(field(quote, AT.interval_close)) or price_of(field(quote, AT.last_price))
         cdef Bar bar = series.bars[-1] if series.bars else None
         if not last:
             self.note(NO_PRICE)
@@ -95,11 +101,12 @@ cdef class Day:
             if not quantity and bar is not None and last == bar.prices.close:
                 return  # an index goes on showing its close
             self.note(OUTSIDE_HOURS)
-        cdef int64_t gaps = quote.gaps if open_gaps is None else self.gaps_before(quote, open_gaps)
+        cdef int64_t gaps = field(quote, AT.gaps) if open_gaps is None else self.gaps_before(quote, open_gaps)
         cdef int64_t volume = quantity - series.quantity
         cdef bint after_gap = gaps > series.gaps
         cdef Prices new = series.prices_in(quote, last)
-        total = series.turnover if quote.total_turnover is None else quote.total_turnover
+        if (total := field(quote, AT.total_turnover)) is None:
+            total = series.turnover
         turnover = total - series.turnover
         series.quantity, series.turnover, series.gaps, series.time = quantity, total, gaps, place.time
         series.stamp = max(stamp, series.stamp)
@@ -114,21 +121,21 @@ cdef class Day:
             bar.volume += volume
             bar.turnover += turnover
             bar.after_gap |= after_gap
-            self.changed[bar] = series
+            self.changed.add(bar, series)
         # The last is the day's. It has the exchange's own running figures, which no gap harms.
         bar.after_gap = False
         bar.prices = Prices(
-            price_of(quote.open_price) or bar.prices.open,
-            price_of(quote.high_price) or bar.prices.high,
-            price_of(quote.low_price) or bar.prices.low,
-            price_of(quote.last_price) or last,
+            price_of(field(quote, AT.open_price)) or bar.prices.open,
+            price_of(field(quote, AT.high_price)) or bar.prices.high,
+            price_of(field(quote, AT.low_price)) or bar.prices.low,
+            price_of(field(quote, AT.last_price)) or last,
         )
 
     cdef int64_t gaps_before(self, quote, open_gaps) except -1:
-        if quote.late:
+        if field(quote, AT.late):
             return open_gaps.before(quote)
-        if quote.gaps != self.gaps_sent:  # neighbours share the answer
-            self.gaps_sent, self.gaps_open = quote.gaps, open_gaps.before(quote)
+        if field(quote, AT.gaps) != self.gaps_sent:  # neighbours share the answer
+            self.gaps_sent, self.gaps_open = field(quote, AT.gaps), open_gaps.before(quote)
         return self.gaps_open
 
     cdef start(self, Series series, quote, int64_t price, Place place, Sessions sessions):
@@ -148,7 +155,7 @@ cdef class Day:
             series.look_up_interest(bar)
             return bar
         if not bar.closed:
-            self.changed[bar] = series
+            self.changed.add(bar, series)
         if self.has_interest:
             series.past.append(bar)
             self.past.append(series)
@@ -177,7 +184,7 @@ cdef class Day:
                     self.settled.add(series)
                 for bar in series.bars:
                     if not (bar.closed and bar.length):
-                        self.changed[bar] = series
+                        self.changed.add(bar, series)
 
     def set_extended(self, instrument, bint extended):
         cdef Series series = self.series_of(instrument) if extended else self.series.get(instrument)
@@ -210,16 +217,16 @@ cdef class Day:
         cdef Series series
         cdef Bar bar
         cdef bint[2] shut = [self.status.is_closed(extended=False), self.status.is_closed(extended=True)]
-        cdef dict changed = self.changed
-        self.changed = {}
+        cdef ChangedBars changed = self.changed
+        self.changed = ChangedBars()
         if self.clock >= self.review_at:
             self.review_at = INT64_MAX
             for series in self.series.values():
                 for bar in series.bars:
                     if self.is_closed(series, bar, shut) != bar.closed:
-                        changed[bar] = series
-        for bar, series in changed.items():
-            bar.closed = self.is_closed(series, bar, shut)
+                        changed.add(bar, series)
+        for bar, series in zip(changed.bars, changed.series):
+            bar.closed, bar.is_changed = self.is_closed(series, bar, shut), False
             if bar.length or self.daily:
                 yield self.output(series, bar)
         while self.settled:
@@ -245,7 +252,7 @@ cdef class Day:
         return bar
 
     cdef tuple output(self, Series series, Bar bar):
-        topic, interval, start = _names(bar.length, bar.start)
+        cdef Period period = period_of(bar)
         cdef Prices prices = bar.prices
         cdef object volume = bar.volume, turnover = bar.turnover if self.has_turnover else None
         settlement_price = None
@@ -257,12 +264,15 @@ cdef class Day:
                 prices.open, prices.high = price_of(opening) or prices.open, price_of(high) or prices.high
                 prices.low = price_of(low) or prices.low
         self.has_first_bars |= bar.is_first
-        row = (self.source, self.trade_date, series.instrument) + series.identity + (
-            interval, bar.start, bar.end, prices.open, prices.high, prices.low, prices.close,
+        symbol, its_series, expiry_date, strike_price, option_type, instrument_type = series.identity
+        row = (
+            self.source, self.trade_date, series.instrument,
+            symbol, its_series, expiry_date, strike_price, option_type, instrument_type,
+            period.interval, bar.start, bar.end, prices.open, prices.high, prices.low, prices.close,
             volume or None, turnover, bar.open_interest, settlement_price,
             <bint>(bar.after_gap or (bar.is_first and self.started_late)), bar.closed,
         )
-        return topic, f"{self.source}|{series.instrument}|{start}", row
+        return period.topic, f"{self.source}|{series.instrument}{period.key_ending}", row
 
     def save(self):
         return {
@@ -283,8 +293,28 @@ cdef class Day:
         self.past.extend([self.series[instrument] for instrument in saved["past"]])
 
 
-@lru_cache(maxsize=4096)
-def _names(length, start):
-    """The topic, the interval, and the start as a key spells it."""
-    interval = f"{length // MINUTE}m" if length else DAY_INTERVAL
-    return f"bars.{interval}", interval, to_datetime(start).isoformat()
+@cython.final
+cdef class Period:
+    """The names that all the bars of one length and start share."""
+
+    cdef int64_t length, start
+    cdef str topic, interval, key_ending
+
+    def __init__(self, length, start):
+        self.length, self.start = length, start
+        self.interval = f"{length // MINUTE}m" if length else DAY_INTERVAL
+        self.topic, self.key_ending = f"bars.{self.interval}", f"|{to_datetime(start).isoformat()}"
+
+
+cdef enum:
+    PERIOD_SLOTS = 8191
+
+cdef list PERIODS = [None] * PERIOD_SLOTS  # a cache, by hash
+
+
+cdef Period period_of(Bar bar):
+    cdef Py_ssize_t slot = (<uint64_t>bar.start + 1447 * <uint64_t>bar.length) % PERIOD_SLOTS
+    cdef Period period = PERIODS[slot]
+    if period is None or period.start != bar.start or period.length != bar.length:
+        period = PERIODS[slot] = Period(bar.length, bar.start)
+    return period

@@ -9,8 +9,7 @@ cdef struct Prices:
 
 cdef inline int64_t price_of(sent) except? -1:
     """0 for one that was not sent."""
-    cdef int64_t price = sent or 0
-    return max(price, 0)
+    return max(number_of(sent), 0)
 
 
 @cython.final
@@ -26,6 +25,7 @@ cdef class Bar:
         bint after_gap
         bint is_first  # of its instrument's day, on a source with no sequence numbers
         bint closed  # as last published
+        bint is_changed  # since then
 
     cdef tuple save(self):
         return (
@@ -43,6 +43,23 @@ cdef class Bar:
             self.open_interest, self.interest_at, self.closed,
         ) = saved
         return self
+
+
+@cython.final
+cdef class ChangedBars:
+    """The bars that are yet to be published, each once, with their series."""
+
+    cdef list bars, series
+
+    def __init__(self):
+        self.bars, self.series = [], []
+
+    cdef inline int add(self, Bar bar, series) except -1:
+        if not bar.is_changed:
+            bar.is_changed = True
+            self.bars.append(bar)
+            self.series.append(series)
+        return 0
 
 
 @cython.final
@@ -75,18 +92,23 @@ cdef class Series:
         return bar
 
     cdef look_up_interest(self, Bar bar):
-        if self.interests and (count := bisect_left(self.interests, bar.end, key=STAMP)):
+        cdef Py_ssize_t count = len(self.interests)
+        if count and self.interests[count - 1][0] >= bar.end:
+            count = bisect_left(self.interests, bar.end, key=STAMP)
+        if count:
             bar.interest_at, bar.open_interest = self.interests[count - 1]
 
     cdef Prices prices_in(self, quote, int64_t last) except *:
         """What a counted quote brings, given its last price."""
         cdef Prices new = Prices(last, last, last, last)
-        cdef int64_t day_high = price_of(quote.high_price), day_low = price_of(quote.low_price)
-        if quote.interval_close:
-            new.open = price_of(quote.interval_open) or last
-            new.high, new.low = price_of(quote.interval_high), price_of(quote.interval_low) or last
+        cdef int64_t day_high = price_of(field(quote, AT.high_price))
+        cdef int64_t day_low = price_of(field(quote, AT.low_price))
+        if field(quote, AT.interval_close):
+            new.open = price_of(field(quote, AT.interval_open)) or last
+            new.high = price_of(field(quote, AT.interval_high))
+            new.low = price_of(field(quote, AT.interval_low)) or last
         if not self.bars:
-            new.open = price_of(quote.open_price) or new.open
+            new.open = price_of(field(quote, AT.open_price)) or new.open
         new.high, new.low = max(new.high, new.open, last), min(new.low, new.open, last)
         # An extreme that has moved was reached since the last counted quote.
         if day_high and day_high != self.high:
@@ -95,7 +117,7 @@ cdef class Series:
             self.low, new.low = day_low, min(new.low, day_low)
         return new
 
-    cdef add_interest(self, int64_t stamp, value, dict changed):
+    cdef add_interest(self, int64_t stamp, value, ChangedBars changed):
         cdef Bar bar
         cdef list kept = self.interests
         cdef Py_ssize_t at = len(kept)
@@ -104,7 +126,7 @@ cdef class Series:
                 bar.interest_at = stamp
                 if bar.open_interest != value:
                     bar.open_interest = value
-                    changed[bar] = self
+                    changed.add(bar, self)
         while at and kept[at - 1][0] > stamp:
             at -= 1
         # Bars end on whole minutes, so a minute's last is enough; so are the ends of a run of one value.
