@@ -107,7 +107,12 @@ def read_ranges(bus: Bus, ranges: Mapping[Partition, range]) -> Iterator[Message
         consumer.assign([TopicPartition(*at, span.start) for at, span in ranges.items() if span])
         stall = Deadline(_STALL_SECONDS)
         while ends:
-            for message in consumer.consume(1000, 0.02):
+            messages = consumer.consume(1000, 0.02)
+            if len(ranges) == 1 and _are_well_before(messages, *ends.values()):
+                yield from messages  # a rebuild reads millions, which are spared the checks below
+                stall.restart()
+                continue
+            for message in messages:
                 at, offset, error = (message.topic(), message.partition()), message.offset(), message.error()
                 if error and error.code() == KafkaError._AUTO_OFFSET_RESET:
                     raise SetupError(f"{at[0]} no longer holds the offsets asked for; start from a later one")
@@ -124,6 +129,11 @@ def read_ranges(bus: Bus, ranges: Mapping[Partition, range]) -> Iterator[Message
                 stall.restart()
             if stall.passed:
                 raise UnavailableError(f"Kafka stopped delivering {next(iter(ends))[0]}; check the brokers")
+
+
+def _are_well_before(messages: list[Message], end: int) -> bool:
+    """Whether there are some, all are records, and the last is not the last wanted. Of one partition."""
+    return bool(messages) and not any(map(Message.error, messages)) and (messages[-1].offset() or 0) + 1 < end
 
 
 def read_topic(bus: Bus, topic: str) -> Iterator[Message]:
