@@ -10,6 +10,7 @@ from nsebus.codec.schema import ENVELOPE, Schema
 from nsebus.codegen.shapes import (
     by_family,
     constant_name,
+    doc_of,
     family_of,
     nested_records,
     without_null,
@@ -100,7 +101,7 @@ def _fields(fields: tuple[Schema, ...] | list[Schema]) -> Iterator[str]:
     yield "| Field | Type | Meaning |\n|---|---|---|"
     for field in fields:
         nullable = " or null" if isinstance(field["type"], list) else ""
-        yield _row(f"`{field['name']}`", _type(without_null(field["type"])) + nullable, field["doc"])
+        yield _row(f"`{field['name']}`", _type(without_null(field["type"])) + nullable, doc_of(field))
     yield ""
 
 

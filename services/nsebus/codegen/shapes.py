@@ -5,6 +5,7 @@ from typing import Any
 
 from nsebus.bus.topic import Topic
 from nsebus.codec.schema import Schema
+from nsebus.derived.columns import VERSION
 
 
 def family_of(topic: Topic) -> str:
@@ -38,3 +39,10 @@ def without_null(avro_type: Any) -> Any:
 
 def constant_name(topic: Topic) -> str:
     return topic.name.upper().replace(".", "_").replace("-", "_")
+
+
+def doc_of(field: Schema) -> str:
+    """A field's description. A released schema is not given a new version only to reword `version`."""
+    if field["doc"] == VERSION["doc"]:
+        return "Rises whenever the record changes; of two copies, the higher is newer"
+    return str(field["doc"])
