@@ -26,6 +26,13 @@ SHARED = os.environ.get("NSEBUS_SHARED")
 RUNNING_KAFKA = os.environ.get("NSEBUS_TEST_KAFKA")
 
 
+def pytest_collection_modifyitems(items):
+    """Files that start real processes go first, so that the quick ones fill the end of a parallel run."""
+    slow = {item.path for item in items if {"kafka", "nsebus"} & set(item.fixturenames)}
+    slow |= {item.path for item in items if item.path.parent.name in ("chaos", "deploy")}
+    items.sort(key=lambda item: item.path not in slow)
+
+
 @pytest.fixture(autouse=True)
 def home(tmp_path, monkeypatch):
     """No test sees the developer's own settings or state."""

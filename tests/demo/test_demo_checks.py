@@ -37,7 +37,7 @@ def failures(position=0, **changes):
     )
     day.counts["fo.eod"] = 1
     records = [
-        ("fo.eod", {}),
+        ("fo.eod", {"instrument": "A", "total_quantity": 4}),
         ("bars.1m", bar("1m", 0, (10, 10, 10, 10), 3, 30)),
         ("bars.1m", bar("1m", 1, (14, 14, 14, 14), 1, 14)),
         ("bars.5m", bar("5m", 0, (10, 14, 10, 14), 4, 44)),

@@ -1,6 +1,7 @@
 """Schemas by id and ids by topic: those in `schemas/`, or a registry's."""
 
 import json
+import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -113,9 +114,21 @@ class RegistrySchemas(Schemas):
 
     def register(self, topic: str, schema: Schema, default_id: int) -> int:
         from confluent_kafka.schema_registry import Schema as Registered
+        from confluent_kafka.schema_registry import SchemaRegistryError
 
         subject, text = f"{self._prefix}.{topic}-value", json.dumps(schema)
-        return int(self._ask(lambda: self._client.register_schema(subject, Registered(text, "AVRO"))))
+
+        def attempt(tries_left: int = 3) -> int:
+            try:
+                return int(self._client.register_schema(subject, Registered(text, "AVRO")))
+            except SchemaRegistryError as error:
+                # Apicurio answers 409 to the second of two services that register a subject at once.
+                if error.http_status_code != 409 or not tries_left:
+                    raise
+            time.sleep(0.3)
+            return attempt(tries_left - 1)
+
+        return self._ask(attempt)
 
     def _look_up(self, schema_id: int) -> Schema:
         found = self._ask(lambda: self._client.get_schema(schema_id))

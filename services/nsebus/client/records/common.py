@@ -192,7 +192,7 @@ class Action(NamedTuple):
     announced_on: dt.date
     """The first day on which it was announced with this date and wording."""
     version: int
-    """Counts the inputs that changed it; of two copies, the higher is newer."""
+    """Rises whenever the record changes; of two copies, the higher is newer."""
 
 
 class Bar(NamedTuple):
@@ -243,7 +243,7 @@ class Bar(NamedTuple):
     closed: bool
     """False while it is forming."""
     version: int
-    """Counts the inputs that changed it; of two copies, the higher is newer."""
+    """Rises whenever the record changes; of two copies, the higher is newer."""
 
 
 class Instrument(NamedTuple):
@@ -290,7 +290,7 @@ class Instrument(NamedTuple):
     maturity_date: dt.date | None
     """The day it matures."""
     version: int
-    """Counts the inputs that changed it; of two copies, the higher is newer."""
+    """Rises whenever the record changes; of two copies, the higher is newer."""
 
 
 class Latest(NamedTuple):
@@ -356,7 +356,7 @@ class Latest(NamedTuple):
     pre_open: bool | None
     """Whether it is from the pre-open session, where the feed says."""
     version: int
-    """Counts the inputs that changed it; of two copies, the higher is newer."""
+    """Rises whenever the record changes; of two copies, the higher is newer."""
 
 
 class LatestOpenInterest(NamedTuple):
@@ -389,7 +389,7 @@ class LatestOpenInterest(NamedTuple):
     open_interest_change: int | None
     """Against the newest end-of-day record of an earlier date; null if there is none (units)."""
     version: int
-    """Counts the inputs that changed it; of two copies, the higher is newer."""
+    """Rises whenever the record changes; of two copies, the higher is newer."""
 
 
 class SegmentPart(NamedTuple):
@@ -595,7 +595,7 @@ class Results(NamedTuple):
     known_at: dt.datetime
     """When the last of its inputs was received; use nothing in it before then."""
     version: int
-    """Counts the inputs that changed it; of two copies, the higher is newer."""
+    """Rises whenever the record changes; of two copies, the higher is newer."""
 
 
 class HolderPart(NamedTuple):
@@ -697,4 +697,4 @@ class Shareholding(NamedTuple):
     filing_known_at: dt.datetime
     """The same for this filing alone, without the changes."""
     version: int
-    """Counts the inputs that changed it; of two copies, the higher is newer."""
+    """Rises whenever the record changes; of two copies, the higher is newer."""
