@@ -72,7 +72,7 @@ def _factors(table: Any, actions: Mapping[str, list[Action]], today: date, last:
     keys = pc.binary_join_element_wise(table["instrument"], table["trade_date"].cast(pa.string()), "|")
     distinct = pc.unique(keys)
     samples = table.select(["instrument", "symbol", "series", "trade_date"]).take(pc.index_in(distinct, keys))
-    factors, unknown = [], {}
+    factors, unknown = [], dict[str, None]()
     for row in samples.to_pylist():
         later = [
             each for each in actions.get(_share(row), ()) if row["trade_date"] < each["ex_date"] <= today

@@ -19,6 +19,8 @@ from nsebus.bus.reader.messages import readable
 from nsebus.bus.reader.sorter import OFFSET_BITS, Entry, Sorter
 
 BATCH_ROWS = 8192
+_RUN_LENGTH = 200_000
+"""Sorted in memory at a time. Merging then holds a thousand records of each such run."""
 _SOURCE = re.compile(r"[A-Za-z0-9][\w-]{0,63}", re.ASCII)
 _DATES = range(to_days(datetime.max.date()))  # noqa: DTZ901
 
@@ -43,7 +45,7 @@ class Changes:
         self.days: dict[SourceDay, DayChanges] = {}
         self.first_published: dict[int, int] = {}
         """By partition, Kafka's timestamp of the first message that was read."""
-        self._columns, self._sorter = columns, Sorter()
+        self._columns, self._sorter = columns, Sorter(_RUN_LENGTH)
         wanted = ["source", "trade_date", *columns.order]
         read_rank = decoder_of(distinct := list(dict.fromkeys(wanted)))
         pick = itemgetter(*map(distinct.index, wanted))
