@@ -37,8 +37,8 @@ def year_rows(rig: Rig) -> Iterator[Row]:
     def theirs() -> Any:
         query = "select * from read_parquet(?) where instrument = ? order by start"
         with duckdb.connect() as database:
-            return database.execute(
-                query, [f"{folder}/{topics.BARS_1M}/*/*.parquet", _WANTED]
+            return database.sql(
+                query, params=[f"{folder}/{topics.BARS_1M}/*/*.parquet", _WANTED]
             ).to_arrow_table()
 
     with rig.bus(archive={"location": str(folder)}) as bus:
