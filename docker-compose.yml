@@ -99,6 +99,17 @@ services:
   decoder: {<<: *pipeline, command: [decode]}
   processor: {<<: *pipeline, command: [process]}
 
+  # It needs a token, so it starts only when asked: NSEBUS_GATEWAY__TOKEN=... docker compose --profile gateway up
+  gateway:
+    <<: *pipeline
+    profiles: [gateway]
+    command: [gateway, --host, 0.0.0.0, --port, "8080"]
+    ports: ["127.0.0.1:8080:8080"]
+    environment:
+      <<: *environment
+      NSEBUS_CONFIG: /shared/nsebus.toml
+      NSEBUS_GATEWAY__TOKEN: ${NSEBUS_GATEWAY__TOKEN:-}
+
   prometheus:
     image: prom/prometheus:v3.5.0
     restart: unless-stopped

@@ -5,7 +5,7 @@ WORKDIR /src
 COPY pyproject.toml setup.py README.md requirements.txt ./
 COPY schemas schemas
 COPY services services
-RUN python -m venv /opt/nsebus && /opt/nsebus/bin/pip install --no-cache-dir -c requirements.txt '.[parquet]'
+RUN python -m venv /opt/nsebus && /opt/nsebus/bin/pip install --no-cache-dir -c requirements.txt '.[gateway]'
 
 FROM python:3.11-slim-bookworm
 # A new volume takes the owner of the folder that it is mounted on.

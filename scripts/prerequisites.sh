@@ -27,6 +27,8 @@ for purpose in "$@"; do
     case $purpose in
         test)
             is_17_or_later javac || missing+=("$(java_package jdk)")
+            need chromium command -v chromium chromium-browser google-chrome
+            need curl command -v curl
             need openssh-server test -x /usr/sbin/sshd
             ;;
         fuzz)

@@ -7,6 +7,7 @@ resources:
   - processor.yaml
   - registry.yaml # leave it out if nsebus.toml names a registry
   - archive.yaml # set [archive] in nsebus.toml, or leave it out
+  - gateway.yaml # it needs gateway.token in the Secret
   # Keep the products that you take.
   - receivers/fo
   - receivers/corporate-v1

@@ -199,3 +199,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, topic: nse.fo.quote, partition: "3"}
             exp_annotations: {summary: "An open transaction holds up nse.fo.quote, partition 3"}
+
+  - name: a gateway that stays behind on one topic
+    interval: 1m
+    input_series:
+      - {series: 'nsebus_gateway_stale{topic="latest", instance="a"}', values: 0 0 1x3}
+      - {series: 'nsebus_gateway_stale{topic="results", instance="a"}', values: 0x5}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: NsebusGatewayStale}
+      - eval_time: 4m
+        alertname: NsebusGatewayStale
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: A gateway is not level with Kafka}

@@ -94,3 +94,8 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations: {summary: "The processors are {{ $value }} records behind"}
+      - alert: NsebusGatewayStale
+        expr: max by (instance) (nsebus_gateway_stale) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: A gateway is not level with Kafka}

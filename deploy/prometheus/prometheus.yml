@@ -21,3 +21,4 @@ scrape_configs:
           - receiver-stockwise
           - decoder
           - processor
+          - gateway

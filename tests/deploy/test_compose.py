@@ -4,6 +4,8 @@ import json
 import re
 import subprocess
 from contextlib import ExitStack
+from urllib.error import HTTPError
+from urllib.request import Request
 
 import pytest
 import yaml
@@ -14,13 +16,15 @@ from tests.deploy.queries import queries, unmet
 from tests.deploy.tools import DEPLOY, ROOT, run_tool
 from tests.support.processes import wait_until
 
+TOKEN = "the-token-of-this-test"
 FEEDS = {"fo", "corporate-v1", "corporate-v2", "snapshot", "stockwise"}
 
 
 @pytest.fixture(scope="module")
 def services():
-    arguments = "--file", ROOT / "docker-compose.yml", "config", "--format", "json"
-    return json.loads(run_tool("docker-compose", *arguments, env={"SIMULATOR_SPEED": "200"}))["services"]
+    arguments = "--file", ROOT / "docker-compose.yml", "--profile", "gateway", "config", "--format", "json"
+    env = {"SIMULATOR_SPEED": "200", "NSEBUS_GATEWAY__TOKEN": TOKEN}
+    return json.loads(run_tool("docker-compose", *arguments, env=env))["services"]
 
 
 @pytest.fixture(scope="module")
@@ -111,6 +115,15 @@ def test_a_real_scrape_has_every_metric_and_label_that_an_alert_or_panel_names(s
 def test_the_registry_serves_schemas(stack):
     port = stack["registry"].arguments[-1]
     assert "nse.fo.quote-value" in json.loads(fetch(f"http://127.0.0.1:{port}/subjects"))
+
+
+def test_the_gateway_serves_quotes_to_whoever_has_the_token(stack):
+    url = f"http://127.0.0.1:{stack['gateway'].arguments[-1]}/v1/latest"
+    wait_until(
+        lambda: json.loads(fetch(Request(url, headers={"Authorization": f"Bearer {TOKEN}"})))["records"]
+    )
+    with pytest.raises(HTTPError, match="401"):
+        fetch(url)
 
 
 def test_doctor_reaches_every_source(stack):

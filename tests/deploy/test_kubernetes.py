@@ -120,6 +120,7 @@ def write_secret(folder, exchange, cluster):
     for name, path in files.items():
         shutil.copy(path, folder / name)
     (folder / "kafka.password").write_text(KAFKA_PASSWORD)
+    (folder / "gateway.token").write_text("the-token-of-this-test")
 
 
 def test_every_pods_command_runs_on_the_shipped_settings_and_passes_its_probes(manifests, cluster, tmp_path):

@@ -1,3 +1,4 @@
+import json
 import re
 import signal
 
@@ -6,6 +7,7 @@ import pytest
 
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
+from tests.deploy.outside import fetch
 from tests.support.processes import wait_until
 
 SHORT = ("demo", "--minutes=20", "--seconds=3")
@@ -53,9 +55,12 @@ def test_it_fails_when_messages_are_lost(nsebus, env):
     assert re.search("corporate-v1 +messages .* ok", done.stdout)  # sent again
 
 
-def test_ctrl_c_stops_all_that_it_started(nsebus, env, leftovers):
-    demo = nsebus.start("demo", "--minutes=20", "--seconds=200", env=env)
-    wait_until(lambda: "Playing" in demo.log.read_text(), 200)
+def test_it_can_stay_up_with_a_moving_page_and_ctrl_c_stops_all_that_it_started(nsebus, env, leftovers):
+    demo = nsebus.start("demo", "--minutes=20", "--seconds=20", "--stay", env=env)
+    gateway, name = wait_until(
+        lambda: re.search(r"(http\S+)/#instrument\?name=(\S+)\n", demo.log.read_text()), 200
+    ).groups()
+    wait_until(lambda: json.loads(fetch(f"{gateway}/v1/bars?instrument={name}&interval=1m"))["records"])
     children = psutil.Process(demo.pid).children(recursive=True)
     demo.send_signal(signal.SIGINT)
 

@@ -22,8 +22,22 @@ def test_what_is_left_out_stays_as_the_running_stack_has_it(taken):
 
     options = filled_in(Options(processors=0), Options(decoders=3, processors=2), settings, ["registry"])
 
-    assert options == Options(decoders=3, processors=0, registry_port=taken)
+    assert options == Options(
+        decoders=3, processors=0, registry_port=taken, gateway_port=options.gateway_port
+    )
     assert filled_in(Options(), Options(), settings, []).registry_port not in (None, taken)  # another has it
+
+
+def test_the_gateway_runs_if_it_is_installed_and_not_switched_off(monkeypatch):
+    def port(asked, earlier):
+        return filled_in(asked, earlier, Settings(), []).gateway_port
+
+    assert port(Options(), Options()) and port(Options(gateway=True), Options(gateway=False))
+    assert port(Options(), Options(gateway=False)) is None
+    monkeypatch.setattr("nsebus.localstack.options.find_spec", lambda _: None)
+    assert port(Options(), Options()) is None
+    with pytest.raises(SetupError, match="pip install"):
+        port(Options(gateway=True), Options())
 
 
 def test_a_port_that_cannot_be_had_is_refused_by_its_option(taken):

@@ -18,7 +18,7 @@ def password(monkeypatch):
 
 
 def digests(**changes):
-    options = Options(decoders=2, processors=1, registry_port=8081)
+    options = Options(decoders=2, processors=1, registry_port=8081, gateway_port=8080)
     services = services_for(parse_settings({"sources": SOURCES} | changes), options)
     return {(service.name, service.digest) for service in services}
 
@@ -28,14 +28,15 @@ def digests(**changes):
     [
         ({}, set()),
         ({"calendar": {"holidays": ["2024-11-01", "2024-11-15"]}}, {"process"}),
-        ({"bars": {"intervals": ["1m"]}}, {"process", "registry"}),
+        ({"bars": {"intervals": ["1m"]}}, {"process", "registry", "gateway"}),
+        ({"gateway": {"max_sockets": 5}}, {"gateway"}),
         ({"decoder": {"commit_interval_ms": 50}}, {"decode", "decode.2"}),
         ({"kafka": {"retention": {"raw_days": 60}}}, set()),
         ({"sources": SOURCES | {"corporate-v2": V2 | {"codes": {"promoter": 7}}}}, WORKERS),
         ({"sources": SOURCES | {"fo": FO | {"checksum": "warn"}}}, WORKERS),
         ({"sources": SOURCES | {"fo": FO | {"addresses": ["192.0.2.2:8100"]}}}, {"receive-fo"}),
-        ({"sources": SOURCES | {"snapshot": {"folder": "drop"}}}, WORKERS | {"receive-snapshot"}),
-        ({"prefix": "other"}, WORKERS | {"registry", "receive-fo", "receive-corporate-v2"}),
+        ({"sources": SOURCES | {"snapshot": {"folder": "drop"}}}, WORKERS | {"receive-snapshot", "gateway"}),
+        ({"prefix": "other"}, WORKERS | {"registry", "gateway", "receive-fo", "receive-corporate-v2"}),
     ],
 )
 def test_only_the_services_that_a_change_concerns_are_restarted(changes, restarted):

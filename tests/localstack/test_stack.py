@@ -23,6 +23,7 @@ from nsebus.bus.reading import kept_ranges, read_topic
 from nsebus.localstack.children import recorded_processes
 from nsebus.localstack.stack import stop_stack
 from nsebus.transfer.waiting import wait_until_decoded
+from tests.deploy.outside import fetch
 from tests.support.feeds import batch, quote
 from tests.support.processes import committed, wait_until
 
@@ -70,6 +71,7 @@ def test_up_follows_its_settings_and_resumes_after_any_crash(nsebus, home, stopp
     shown = up(nsebus, "--config", config, "--kafka-port", ports[0], "--registry-port", ports[1])
     assert (shown["Kafka"], shown["Schemas"]) == (f"127.0.0.1:{ports[0]}", f"http://127.0.0.1:{ports[1]}")
     assert ingest_and_count(2) == 2  # without --config
+    wait_until(lambda: json.loads(fetch(f"{shown['Gateway']}/v1/latest"))["records"])
     first, bus = recorded_processes(home), Bus(load_settings())
 
     config.write_text(f"{config.read_text()}[calendar]\nholidays = [2024-11-15]")

@@ -4,11 +4,13 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from datetime import date
+from urllib.parse import urlencode
 
 from rich.console import Console
 
 from nsebus.base.clock import MINUTE, SECOND, now, trade_date_at
 from nsebus.base.errors import UnavailableError
+from nsebus.base.ports import free_port
 from nsebus.base.settings.cluster import Kafka
 from nsebus.base.settings.source import FEEDS
 from nsebus.base.waiting import Deadline
@@ -20,6 +22,7 @@ from nsebus.demo.sandbox import interruptible, temporary_home, temporary_prefix
 from nsebus.demo.screen import Board, print_summary, step
 from nsebus.demo.watcher import Watcher
 from nsebus.localstack.kafka.local import local_kafka
+from nsebus.localstack.options import GATEWAY_PORT, require_gateway
 from nsebus.localstack.supervisor import Supervisor, running_services
 from nsebus.simulator.days.catalogue import Size, make_day
 from nsebus.simulator.days.day import Day
@@ -34,8 +37,12 @@ _PATIENCE_SECONDS, _PATIENCE_WITH_FAULTS = 45, 8
 _HANG_SECONDS = 120
 
 
-def run_demo(kafka: Kafka, console: Console, *, seconds: float, minutes: int, faults: Faults) -> bool:
-    """Whether every check holds."""
+def run_demo(
+    kafka: Kafka, console: Console, *, seconds: float, minutes: int, faults: Faults, stays: bool = False
+) -> bool:
+    """Whether every check holds. With `stays` it also runs the gateway, and ends only when interrupted."""
+    if stays:
+        require_gateway()
     is_local = not kafka.bootstrap_servers
     with interruptible(), ExitStack() as stack:
         home = stack.enter_context(temporary_home())
@@ -47,6 +54,7 @@ def run_demo(kafka: Kafka, console: Console, *, seconds: float, minutes: int, fa
             bus = stack.enter_context(temporary_prefix(kafka, exchange.sources, tidy=not is_local))
             services = stack.enter_context(running_services(bus.settings, *_SERVICES))
             pipeline = _Pipeline(bus, services, stack.enter_context(closing(Watcher(bus))))
+            gateway = _start_gateway(bus, services) if stays else None
             pipeline.wait_until_ready()
             today = _settled_date(seconds)
             size = Size(quotes=_QUOTES_A_MINUTE * minutes, securities=20, companies=4, minutes=minutes)
@@ -54,6 +62,9 @@ def run_demo(kafka: Kafka, console: Console, *, seconds: float, minutes: int, fa
         console.out(
             f"Playing a day of {minutes} minutes in {seconds:g} s, to {bus.topic('*')} at {bus.servers}"
         )
+        if gateway:
+            busiest = urlencode({"name": next(iter(days[0].traded))})
+            console.out(f"Watch it at {gateway}/#instrument?{busiest}")
         with Board(console, days, pipeline.watcher.seen) as board:
             playing = exchange.start(days, speed=max(timetable(days, 1).values()) / seconds)
             while not playing.done():
@@ -63,7 +74,18 @@ def run_demo(kafka: Kafka, console: Console, *, seconds: float, minutes: int, fa
                 days, board, _PATIENCE_WITH_FAULTS if faults.counts else _PATIENCE_SECONDS
             )
         print_summary(console, checks)
+        if gateway:
+            console.out(f"The day is over. {gateway} stays up until Ctrl-C.")
+        while gateway:
+            services.check()
+            time.sleep(0.5)
     return all(check.holds for check in checks)
+
+
+def _start_gateway(bus: Bus, services: Supervisor) -> str:
+    port = free_port(GATEWAY_PORT)
+    services.start_service(bus.settings, ("gateway", "--port", str(port)))
+    return bus.settings.gateway.url(port)
 
 
 def _settled_date(seconds: float) -> date:

@@ -16,7 +16,7 @@ from nsebus.base.waiting import Deadline
 from nsebus.bus.catalogue import catalogue
 from nsebus.bus.cluster import Bus
 from nsebus.bus.reader.stream import TopicStream
-from nsebus.bus.reading import offsets
+from nsebus.bus.reading import offsets, topic_ids
 from nsebus.bus.retractions import Retractions
 from nsebus.client import topics
 from nsebus.gateway.reader import BarsReader, TopicReader
@@ -158,13 +158,21 @@ class Hub:
         """Gives each reader Kafka's present end to reach. One that does not, for any reason, turns stale."""
         while True:
             await asyncio.sleep(min(_WATCH_SECONDS, self.settings.stale_seconds / 4))
-            asked = {each: each.partitions for each in self._readers.values() if each.goal is None}
-            partitions = [partition for own in asked.values() for partition in own]
+            readers = {name: each for name, each in self._readers.items() if each.partitions}
             with suppress(NsebusError, KafkaException):
-                at, spec = now(), OffsetSpec.latest()  # type: ignore[no-untyped-call]
-                ends = await in_thread(partial(offsets, self.bus, partitions, spec))
-                for reader in filter(asked.get, asked):
-                    reader.goal = ends, at
+                await in_thread(partial(self._set_goals, readers))
+
+    def _set_goals(self, readers: dict[str, TopicReader]) -> None:
+        at, ids, waiting = now(), topic_ids(self.bus, readers), []
+        for name, reader in readers.items():
+            if ids.get(name) != reader.topic_id:
+                reader.topic_id = None
+            elif reader.goal is None:
+                waiting.append(reader)
+        partitions = [partition for reader in waiting for partition in reader.partitions]
+        ends = offsets(self.bus, partitions, OffsetSpec.latest())  # type: ignore[no-untyped-call]
+        for reader in waiting:
+            reader.goal = ends, at
 
     async def _review(self) -> None:
         while True:

@@ -20,7 +20,7 @@ from nsebus.bus.reader.partition import offset_of
 from nsebus.bus.reader.plan import ReadPlan, make_plan
 from nsebus.bus.reader.selection import END, START, Selection
 from nsebus.bus.reader.stream import find_stream
-from nsebus.bus.reading import Partition, published_since
+from nsebus.bus.reading import Partition, published_since, topic_ids
 from nsebus.gateway.bars import TodaysBars
 from nsebus.gateway.tables import Store
 from nsebus.gateway.topic import ServedTopic
@@ -50,6 +50,8 @@ class TopicReader(threading.Thread):
         """Those that are being read."""
         self.goal: tuple[Mapping[Partition, int], int] | None = None
         """Kafka's end offsets and when they were asked for. It is cleared when they have been reached."""
+        self.topic_id: str | None = None
+        """Kafka's id of the topic that is being read. Clearing it says that this topic is gone."""
         self._make_store = make_store
         self._selection = Selection(END if is_live else START, None, withdrawn=True)
         self._loop = asyncio.get_running_loop()
@@ -76,11 +78,14 @@ class TopicReader(threading.Thread):
 
     def _plan(self) -> ReadPlan:
         stream = find_stream(self.topic.stream.bus, self.topic.stream.name)
+        self.topic_id = topic_ids(stream.bus, [stream.topic.name]).get(stream.topic.name)
         return make_plan(stream, self._selection)
 
     def _turn(self, cursor: Cursor, began: int) -> None:
         if self.stopping.is_set():
             raise _Stopped
+        if self.topic_id is None:  # a consumer can take minutes to notice
+            raise SetupError("it has been deleted; run nsebus topics")
         if messages := cursor.fetch(_POLL_SECONDS):
             metrics.GATEWAY_READ.labels(self.topic.stream.topic.name).inc(len(messages))
             self._take(messages)

@@ -86,12 +86,12 @@ def filter_for(
 ) -> Filter:
     """As in the client, an instrument is a symbol on a topic that has only symbols."""
     wanted = Filter(frozenset(instruments), frozenset(symbols), source)
-    if (count := len(wanted.instruments) + len(wanted.symbols)) > limit:
-        raise Refusal(422, f"{count} names are too many; give at most {limit} instruments and symbols")
     for names, field, what in (
         (wanted.instruments, stream.name_field, "instrument"),
         (wanted.symbols, stream.symbol_field, "symbol"),
     ):
+        if len(names) > limit:
+            raise Refusal(422, f"{len(names)} {what}s are too many; give at most {limit}")
         if names and not field:
             raise Refusal(422, f"the records of {stream.name} have no {what}; leave that filter out")
     if stream.name_field == "symbol":

@@ -21,7 +21,7 @@ class Gateway(Section):
     max_sockets: PositiveInt = 1000
     """Open WebSockets."""
     max_names: PositiveInt = 200
-    """Instruments and symbols in one request or socket."""
+    """Instruments in one request or socket, and as many symbols."""
     max_records: PositiveInt = 1000
     """Records in one reply. The rest come in further pages."""
     max_queued: PositiveInt = 10_000

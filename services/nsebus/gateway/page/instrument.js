@@ -32,7 +32,7 @@ function search(interval, listsAtOnce, signal) {
     const found = await find(q, signal);
     if (q !== input.value.trim()) return;
     const item = ({ instrument: name, source, description }) => {
-      const about = el("span", { class: "quiet" }, description ? `${description} · ${source}` : source);
+      const about = el("span", { class: "quiet" }, description && description !== name ? `${description} · ${source}` : source);
       return el("li", {}, el("a", { href: link("instrument", { name, source, interval }) }, name, about));
     };
     const nothing = note(q ? `No instrument matches “${q}”.` : "No instrument yet.");
@@ -63,12 +63,19 @@ function search(interval, listsAtOnce, signal) {
   return el("form", { role: "search", submit, keydown }, controls, matches);
 }
 
-/** Those that have a quote come first. An index has quotes but is in no master. */
+/** Asks both routes, since an index is in no master, and a new contract has no quote. */
 async function find(q, signal) {
   const ask = (route) => get(route, { q: q || " ", limit: MATCHES }, signal);
   const replies = await Promise.all([ask("latest"), ask("instruments")]);
-  const records = replies.flatMap((reply) => reply.records);
-  return [...new Map(records.map((each) => [`${each.source}|${each.instrument}`, each])).values()].slice(0, MATCHES);
+  const found = new Map();
+  for (const record of replies.flatMap((reply) => reply.records)) {
+    const key = `${record.source}|${record.instrument}`;
+    found.set(key, { ...found.get(key), ...record });
+  }
+  const starts = (each) => each.instrument.toUpperCase().startsWith(q.toUpperCase().split(" ")[0]);
+  const nearer = (one, other) => starts(other) - starts(one) || one.instrument.length - other.instrument.length;
+  const busier = (one, other) => (other.total_quantity ?? 0) - (one.total_quantity ?? 0);
+  return [...found.values()].sort((one, other) => nearer(one, other) || busier(one, other)).slice(0, MATCHES);
 }
 
 function showChart(box, name, source, interval, signal) {
