@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks import (
     decoder,
+    gateway,
     history,
     large_files,
     latency,
@@ -33,6 +34,7 @@ GROUPS = {
     "ordered-memory": subscriber.ordered_memory_rows,
     "chain": subscriber.chain_rows,
     "history": history.year_rows,
+    "gateway": gateway.rows,
     "memory": memory.rows,
     "state": pipeline.state_rows,
     "repair": repair.rows,

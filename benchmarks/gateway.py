@@ -77,9 +77,9 @@ def rows(rig: Rig) -> Iterator[Row]:
     )
     work = "Gateway frames to 500 sockets of 20 instruments each, on 20,000 quotes a second"
     yield Ratio(work, rate, "a bare uvicorn app", bare_rate, 0.5)
-    yield Figure("The same, commit to frame, 99th percentile", p99, "a bare uvicorn app", bare_p99, " ms")
+    yield Figure.of("The same, commit to frame, 99th percentile", p99, "a bare uvicorn app", bare_p99, " ms")
     yield Ratio("The same frames, with ten sockets that never read", stalled_rate, "none", rate, 0.95)
-    yield Figure("The same, commit to frame, 99th percentile", stalled_p99, "none", p99, " ms")
+    yield Figure.of("The same, commit to frame, 99th percentile", stalled_p99, "none", p99, " ms")
     yield Ratio("The same, the gateway's memory at the end", end, "half-way", half, 1.1, " MB", at_most=True)
 
 

@@ -53,6 +53,19 @@ class Limit(NamedTuple):
         return [self.work, _with_spread(self.ours, self.unit), "", "", "", f"under {self.limit:g}{self.unit}"]
 
 
+class Figure(Ratio):
+    """A ratio that has no target."""
+
+    @classmethod
+    def of(
+        cls, work: str, ours: Sequence[float], name: str, baseline: Sequence[float], unit: str
+    ) -> "Figure":
+        return cls(work, ours, name, baseline, 0, unit)
+
+    def cells(self) -> list[str]:
+        return [*super().cells()[:-1], "none"]
+
+
 Row = Ratio | Limit
 
 

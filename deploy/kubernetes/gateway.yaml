@@ -14,6 +14,8 @@ spec:
         - name: nsebus
           image: nsebus
           args: [gateway, --host, 0.0.0.0, --port, "8080"]
+          env:
+            - {name: AWS_SHARED_CREDENTIALS_FILE, value: /run/secrets/nsebus/aws-credentials} # for older bars
           ports:
             - {name: http, containerPort: 8080}
           resources:

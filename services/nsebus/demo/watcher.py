@@ -8,6 +8,7 @@ from confluent_kafka import Message, TopicPartition
 
 from nsebus.bus.catalogue import catalogue
 from nsebus.bus.cluster import Bus
+from nsebus.bus.notices import HEARTBEATS
 from nsebus.bus.reading import kept_ranges, read_ranges
 from nsebus.bus.status import STATUS
 from nsebus.demo.seen import Seen
@@ -50,5 +51,5 @@ class Watcher:
             if value := message.value():
                 name, record = topic.removeprefix(self._bus.topic("")), self._bus.schemas.read(value)
                 self.seen[record["source"]].add(name, record)
-                if name != STATUS.name:  # which comes whether or not anything happens
+                if name not in (STATUS.name, HEARTBEATS.name):  # which come whether or not anything happens
                     self._heard_at = time.monotonic()
