@@ -77,3 +77,7 @@ def test_a_contract_leaves_after_its_expiry_though_its_partition_hears_nothing(s
     assert (derived.last["instruments"][KEY], derived.last["latest"][KEY]) == (None, None)
     assert derived.of("latest", "instrument") == ["LATER"]
     assert len(derived.of("bars.1d")) == 3
+
+
+def test_a_master_gives_no_tombstone_for_an_instrument_that_was_never_quoted():
+    assert Tape().contract("fo.contract", token=7).derive().last["latest"] == {}

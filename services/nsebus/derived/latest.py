@@ -72,7 +72,10 @@ class Latest(InstrumentTable):
     def apply(self, topic: str, rows: list[Any]) -> None:
         first = rows[0]
         if not isinstance(first, Quote):
+            quoted, changed = self.kept("quote", first.source), self.changed(first.source)
+            unquoted = {row.instrument for row in rows} - changed
             self.keep("change" if first.change else "master", first.source, rows, was_sent_later)
+            changed -= {name for name in unquoted if name not in quoted}  # they have no record to remove
             return
         date, ends = first.trade_date, midnight(first.trade_date) + DAY
         kept, changed, unusual = self.kept("quote", first.source), self.changed(first.source), []
