@@ -122,8 +122,8 @@ class RegistrySchemas(Schemas):
             try:
                 return int(self._client.register_schema(subject, Registered(text, "AVRO")))
             except SchemaRegistryError as error:
-                # Apicurio answers 409 to the second of two services that register a subject at once.
-                if error.http_status_code != 409 or not tries_left:
+                # Apicurio answers 409 or 500 to the second of two services that register a schema at once.
+                if error.http_status_code not in (409, 500) or not tries_left:
                     raise
             time.sleep(0.3)
             return attempt(tries_left - 1)
