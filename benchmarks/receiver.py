@@ -17,7 +17,7 @@ from confluent_kafka import Producer
 from nsebus.base.clock import now, trade_date_at
 from nsebus.base.service import Lifecycle
 from nsebus.base.settings import Source
-from nsebus.base.settings.root import Spool
+from nsebus.base.settings.root import SpoolSettings
 from nsebus.base.settings.section import split_address
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic
@@ -59,7 +59,7 @@ def _ours(bus: Bus, name: str, address: str, lifecycle: Lifecycle) -> None:
         password = Path(folder, "password")
         password.write_text("Bench12")
         source = Source(feed="fo", addresses=(address,), user="BENCH", password_file=password)
-        changes = {"sources": {name: source}, "spool": Spool(folder=Path(folder))}
+        changes = {"sources": {name: source}, "spool": SpoolSettings(folder=Path(folder))}
         receive(Bus(bus.settings.model_copy(update=changes)), name, lifecycle)
 
 

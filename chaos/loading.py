@@ -15,7 +15,7 @@ from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator import faults as mishaps
 from nsebus.simulator.days.catalogue import Size, make_day
 from nsebus.simulator.days.corporate import corporate_day
-from nsebus.simulator.days.day import Day
+from nsebus.simulator.days.day import SimulatedDay
 from nsebus.simulator.output import write_day
 
 _SIZE = Size(contracts=20, quotes=600, securities=5, companies=2, minutes=20)
@@ -61,7 +61,7 @@ class Loader:
         feed = LOADED_FEEDS[fault.target]
         self._begun.append(self._queues[feed].submit(self._load, fault, feed, next(self._dates)))
 
-    def fill(self, source: str, day: Day) -> None:
+    def fill(self, source: str, day: SimulatedDay) -> None:
         """Loads the whole of a live source's day, over what its receivers got."""
         self._load_right_day(self._write(source, day))
 
@@ -92,7 +92,7 @@ class Loader:
         self._run(*load.command)
         self.right_days.append(load)
 
-    def _write(self, source: str, day: Day, counts: dict[mishaps.Fault, int] | None = None) -> Load:
+    def _write(self, source: str, day: SimulatedDay, counts: dict[mishaps.Fault, int] | None = None) -> Load:
         path = self._folder / f"{next(self._numbers)}-{source}"
         write_day(day, path, mishaps.Faults(counts or {}, self._seed))
         return Load(source, day.feed, day.date, path)
@@ -117,13 +117,13 @@ def _dates() -> Iterator[date]:
     return (_MIDDLE_DATE + timedelta(weeks=number * (-1) ** number) for number in count())
 
 
-def _day(feed: Feed, on: date, seed: int, size: Size = _SIZE) -> Day:
+def _day(feed: Feed, on: date, seed: int, size: Size = _SIZE) -> SimulatedDay:
     if SPECS[feed].market:
         return make_day(feed, on, seed, size)
     return corporate_day(feed, on, seed, companies=size.companies, first=_FIRST_COMPANY, minutes=size.minutes)
 
 
-def _wrong_day(right: Day, seed: int) -> Day:
+def _wrong_day(right: SimulatedDay, seed: int) -> SimulatedDay:
     """Other prices, more instruments and a longer session, so that anything left of it shows."""
     size = _SIZE._replace(contracts=25, securities=7, companies=3, minutes=25)
     wrong = _day(right.feed, right.date, seed + 1, size)

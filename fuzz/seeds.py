@@ -17,7 +17,7 @@ from nsebus.feeds.catalogue import SPECS
 from nsebus.receiver.spool.entry import Entry
 from nsebus.receiver.spool.queue import Spool
 from nsebus.simulator.days.catalogue import Size, make_day
-from nsebus.simulator.days.day import Day
+from nsebus.simulator.days.day import SimulatedDay
 from tests.support.feeds import DAY, batch, quote, raw
 from tests.support.packets import datagram_frames, pcap_of, tcp_frames
 
@@ -38,7 +38,7 @@ close = 19:00:00
 """
 
 
-def _day(feed: Feed) -> Day:
+def _day(feed: Feed) -> SimulatedDay:
     return make_day(
         feed, DAY, 1, Size(contracts=20, quotes=60, securities=3, companies=2, minutes=2, fo_version="1.11")
     )

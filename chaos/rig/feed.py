@@ -8,7 +8,7 @@ from datetime import date
 from chaos.checker import Input
 from nsebus.base.settings import Feed
 from nsebus.simulator.days.catalogue import Size, make_day
-from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, Event
+from nsebus.simulator.days.day import FULL_DAY_MINUTES, Event, SimulatedDay
 from nsebus.simulator.days.fo import fo_day
 from nsebus.simulator.exchange import Exchange
 from nsebus.simulator.faults import DATA_FAULTS, Faults, plan
@@ -24,7 +24,7 @@ _SECONDS_A_MISHAP = {"fo": 16}
 _USUAL_SECONDS_A_MISHAP = 80
 
 
-def day_lasting(feed: Feed, today: date, seed: int, seconds: int) -> Day:
+def day_lasting(feed: Feed, today: date, seed: int, seconds: int) -> SimulatedDay:
     if feed == "fo":
         quotes = _QUOTES_A_SECOND * seconds
         minutes = min(FULL_DAY_MINUTES, quotes // _QUOTES_A_MINUTE)

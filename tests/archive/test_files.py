@@ -23,7 +23,7 @@ from nsebus.bus.archive.store import Store
 from nsebus.bus.reader.selection import Selection
 from nsebus.codec.avro import frame
 from nsebus.codec.rows import RowReader
-from nsebus.localstack.options import Options
+from nsebus.localstack.options import UpOptions
 from nsebus.localstack.services import services_for
 from nsebus.transfer.archive.daily import run_daily
 from nsebus.transfer.archive.parquet import write_day
@@ -144,7 +144,7 @@ def test_the_service_runs_at_once_then_daily_and_again_after_a_failure():
 
 def test_up_archives_only_when_a_location_is_set():
     def names(**data):
-        return [each.name for each in services_for(parse_settings(data), Options(registry_port=1))]
+        return [each.name for each in services_for(parse_settings(data), UpOptions(registry_port=1))]
 
     assert "archive" not in names() and "archive" in names(archive={"location": "archive"})
     with pytest.raises(SetupError, match="s3://BUCKET"):

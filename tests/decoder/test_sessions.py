@@ -7,7 +7,7 @@ import pytest
 
 from nsebus.codec.encoding import encode, encode_row
 from nsebus.codec.frames import BIG_ENDIAN
-from nsebus.decoder.state import Day, SourceState
+from nsebus.decoder.state import DayState, SourceState
 from nsebus.feeds import fo, stockwise
 from tests.support.equality import assert_paths_agree
 from tests.support.feeds import DAY, Decoded, batch, file, quote
@@ -91,7 +91,7 @@ def test_a_status_with_a_damaged_number_still_counts():
 
 
 def test_a_checkpoint_keeps_the_sessions():
-    state = SourceState(days={DAY: Day()})
+    state = SourceState(days={DAY: DayState()})
     for number, is_open in enumerate((False, True), 1):
         state.days[DAY].sessions.add((0, number), b"N", is_open=is_open, is_early=False)
     assert SourceState.load(state.dump()).days[DAY].sessions.through((0, 3)) == {"N": 1}

@@ -4,8 +4,8 @@ import pytest
 
 from nsebus.base.clock import MINUTE, to_datetime
 from nsebus.demo.checks import check_day
-from nsebus.demo.seen import Seen
-from nsebus.simulator.days.day import Day, File, session_of
+from nsebus.demo.seen import SourceTotals
+from nsebus.simulator.days.day import File, SimulatedDay, session_of
 from nsebus.simulator.days.trading import Traded
 from tests.support.simulated import FRIDAY
 
@@ -32,7 +32,7 @@ def failures(position=0, **changes):
     traded.trade(SESSION.open + MINUTE, 14_00, 1)
     filing = {"symbol": "A", "as_on_date": FRIDAY, "total_shares": 9}
     result = {"symbol": "A", "period_to": FRIDAY, "segments": [{"value": 5}]}
-    day = Day(
+    day = SimulatedDay(
         "fo", FRIDAY, files=[File(0, "a.txt", b"")], traded={"A": traded}, filings=[filing], results=[result]
     )
     day.counts["fo.eod"] = 1
@@ -46,7 +46,7 @@ def failures(position=0, **changes):
         ("results", result | {"segments": [{"value": 5, "ts_event": None}]}),
         ("attachment", {"attachment": "a.txt", "sha256": EMPTY_FILE}),
     ]
-    seen = Seen()
+    seen = SourceTotals()
     for at, (topic, record) in enumerate(records):
         record = record | changes if at == position else record
         if not record.get("lost"):

@@ -9,7 +9,7 @@ from nsebus.bus.raw import Raw, Receipt
 from nsebus.decoder.state import SourceState
 from nsebus.diagnostics.status import newest
 from nsebus.diagnostics.status.gathering import gather
-from nsebus.diagnostics.status.report import Gap, Lag
+from nsebus.diagnostics.status.report import GapReport, Lag
 from nsebus.localstack.supervisor import running_services
 from nsebus.simulator.days.fo import fo_day
 from nsebus.transfer.waiting import wait_until_flushed
@@ -46,7 +46,7 @@ def test_it_follows_a_day_through_a_gap_its_fill_and_a_dead_letter(make_bus, nse
 
         after([batch.data for batch in batches], len(batches))
         (source,) = gather(bus).sources
-        assert source.gaps == [Gap(FRIDAY, "fo", withheld.numbers[0], withheld.numbers[-1])]
+        assert source.gaps == [GapReport(FRIDAY, "fo", withheld.numbers[0], withheld.numbers[-1])]
 
         after([withheld.data], len(batches) + 1)
         well = nsebus.run("status", bus=bus)

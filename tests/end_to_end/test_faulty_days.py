@@ -17,7 +17,7 @@ from nsebus.feeds.catalogue import LAYOUTS, SPECS
 from nsebus.feeds.files import parse_name
 from nsebus.receiver.service import receive
 from nsebus.simulator.days.catalogue import Size, make_day
-from nsebus.simulator.days.day import Day
+from nsebus.simulator.days.day import SimulatedDay
 from nsebus.simulator.exchange import Exchange
 from nsebus.simulator.faults import Fault, Faults
 from tests.support.processes import committed, wait_until
@@ -213,7 +213,9 @@ def test_services_left_running_over_a_weekend_take_mondays_numbers_as_new(pipeli
 
     with pipeline(USUAL, Faults(), clock) as (exchange, bus):
         for date in (FRIDAY, FRIDAY + datetime.timedelta(days=3)):
-            exchange.play([Day("corporate-v1", date)])  # overnight, the server forgets what it could resend
+            exchange.play(
+                [SimulatedDay("corporate-v1", date)]
+            )  # overnight, the server forgets what it could resend
             clock.set(date)
             # The jump may look like silence, and not all that is sent while a link is down is sent again.
             wait_until(tcp_feeds_have_beaten_today)

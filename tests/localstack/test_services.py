@@ -3,7 +3,7 @@
 import pytest
 
 from nsebus.base.settings import parse_settings
-from nsebus.localstack.options import Options
+from nsebus.localstack.options import UpOptions
 from nsebus.localstack.services import services_for
 
 FO = {"addresses": ["192.0.2.1:8100"], "user": "VENDOR1"}
@@ -18,7 +18,7 @@ def password(monkeypatch):
 
 
 def digests(**changes):
-    options = Options(decoders=2, processors=1, registry_port=8081, gateway_port=8080)
+    options = UpOptions(decoders=2, processors=1, registry_port=8081, gateway_port=8080)
     services = services_for(parse_settings({"sources": SOURCES} | changes), options)
     return {(service.name, service.digest) for service in services}
 

@@ -22,7 +22,7 @@ from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.markers import apply_marker
 from nsebus.derived.bars.tables import SET_ASIDE
 from nsebus.processors.rebuilding.rebuild import CancelledError
-from nsebus.processors.shard import Batch, Shard
+from nsebus.processors.shard import FetchedRecords, Shard
 from nsebus.processors.state import from_records, to_records
 from nsebus.processors.topology import Topology
 from nsebus.simulator.days.corporate import V2_CODES
@@ -275,7 +275,7 @@ class SimulatedShard:
             log, start = self.logs[topic], shard.position(topic)
             size = self._random.choice((0, 1, 1 + len(log) // 5)) if self._random else len(log)
             if (stop := min(start + size, len(log))) > start:
-                batches[topic] = Batch(
+                batches[topic] = FetchedRecords(
                     start, stop, range(start, stop), [value for _, value in log[start:stop]]
                 )
         shard.work(batches, self._ends(), others)

@@ -9,7 +9,7 @@ import pytest
 from nsebus.base.errors import DataError, SetupError
 from nsebus.bus.derived.internal import CORPORATE, MARKETS
 from nsebus.bus.progress import Progress
-from nsebus.processors.shard import Batch
+from nsebus.processors.shard import FetchedRecords
 from nsebus.processors.state import CHUNK_BYTES, MANIFEST, from_records, to_records
 from tests.processors.support import DAY, Tape, comparable, new_shard
 
@@ -32,7 +32,7 @@ def feed(shard, job, tape):
     batches = {}
     for topic, log in logs.items():
         start = shard.position(topic)
-        batches[topic] = Batch(start, len(log), range(start, len(log)), log[start:])
+        batches[topic] = FetchedRecords(start, len(log), range(start, len(log)), log[start:])
     shard.work(batches, {topic: len(log) for topic, log in logs.items()}, {})
     last = defaultdict(dict)
     for topic, key, value in shard.drain():
@@ -118,5 +118,5 @@ def test_a_record_that_is_not_avro_is_skipped():
 def test_a_notice_that_has_expired_is_not_waited_for():
     shard = new_shard(Tape(), MARKETS, said=Progress(applied={"fo.end-of-feed": {"fo": 0}}))
     assert shard.catching_up
-    shard.work({"fo.end-of-feed": Batch(0, 2, [], [])}, {}, {})
+    shard.work({"fo.end-of-feed": FetchedRecords(0, 2, [], [])}, {}, {})
     assert not shard.catching_up

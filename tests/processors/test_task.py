@@ -12,8 +12,8 @@ from nsebus.bus.provision import ensure_raw_topic, provision
 from nsebus.bus.reading import topic_ids
 from nsebus.processors.producer import ShardProducer
 from nsebus.processors.rebuilding.runner import RebuildRunner
-from nsebus.processors.resuming import Finding, examine
-from nsebus.processors.shard import Batch
+from nsebus.processors.resuming import InputChange, examine
+from nsebus.processors.shard import FetchedRecords
 from nsebus.processors.task import ShardTask, TaskContext
 from tests.processors.support import Tape
 from tests.support.processes import committed, wait_until
@@ -44,7 +44,9 @@ def expire(bus):
 def deliver(task, stop):
     start = task.shard.position("fo.quote")
     ends = dict.fromkeys(MARKETS.all_topics, 0) | {"fo.quote": stop}
-    task.shard.work({"fo.quote": Batch(start, stop, range(start, stop), QUOTES[start:stop])}, ends, {})
+    task.shard.work(
+        {"fo.quote": FetchedRecords(start, stop, range(start, stop), QUOTES[start:stop])}, ends, {}
+    )
 
 
 def closes(bus):
@@ -136,12 +138,12 @@ def test_damaged_state_is_made_again_from_the_input(bus):
     ("saved_at", "said", "kept", "finding"),
     [
         (5, Progress({"t": 9}), range(5, 20), None),
-        (None, Progress(), range(5, 20), Finding.NOTHING_LOST),
-        (3, Progress({"t": 5}, {"t": {"fo": 2}}), range(5, 20), Finding.NOTHING_LOST),
-        (3, Progress({"t": 5}, {"t": {"fo": 3}}), range(5, 20), Finding.UNSAVED),
-        (3, Progress({"t": 4}), range(5, 20), Finding.UNPROCESSED),
-        (0, Progress({"t": 9}), range(4), Finding.REMADE),
-        (5, Progress({"t": 9}, topic_ids={"t": "old"}), range(20), Finding.REMADE),
+        (None, Progress(), range(5, 20), InputChange.NOTHING_LOST),
+        (3, Progress({"t": 5}, {"t": {"fo": 2}}), range(5, 20), InputChange.NOTHING_LOST),
+        (3, Progress({"t": 5}, {"t": {"fo": 3}}), range(5, 20), InputChange.UNSAVED),
+        (3, Progress({"t": 4}), range(5, 20), InputChange.UNPROCESSED),
+        (0, Progress({"t": 9}), range(4), InputChange.REMADE),
+        (5, Progress({"t": 9}, topic_ids={"t": "old"}), range(20), InputChange.REMADE),
     ],
 )
 def test_where_an_input_is_taken_up(saved_at, said, kept, finding):
@@ -152,7 +154,7 @@ def test_an_unknown_schema_is_a_stray_unless_a_newer_decoder_has_announced_it(ma
     def work(bus):
         values, task = [b"\0\0\0\x01\xf4" + QUOTES[0][5:], QUOTES[1]], own(bus)
         ends = dict.fromkeys(MARKETS.all_topics, 0) | {"fo.quote": 2}
-        task.shard.work({"fo.quote": Batch(0, 2, [0, 1], values)}, ends, {})
+        task.shard.work({"fo.quote": FetchedRecords(0, 2, [0, 1], values)}, ends, {})
         task.publish()
         task.wait()
 

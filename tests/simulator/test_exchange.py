@@ -4,15 +4,15 @@ import pytest
 
 from nsebus.base.clock import MINUTE, SECOND
 from nsebus.base.errors import SetupError
-from nsebus.simulator.days.day import Batch, Day, File
+from nsebus.simulator.days.day import Batch, File, SimulatedDay
 from nsebus.simulator.exchange import Exchange, timetable
 from nsebus.simulator.outlets.outlet import Network
 from tests.support.simulated import FRIDAY
 
 
 def test_feeds_share_one_timetable_in_which_no_lull_outlasts_a_minute():
-    stream = Day("fo", FRIDAY, batches=[Batch(0, b""), Batch(90 * MINUTE, b"")])
-    files = Day("snapshot", FRIDAY, files=[File(30 * SECOND, "", b"")])
+    stream = SimulatedDay("fo", FRIDAY, batches=[Batch(0, b""), Batch(90 * MINUTE, b"")])
+    files = SimulatedDay("snapshot", FRIDAY, files=[File(30 * SECOND, "", b"")])
     assert timetable([stream, files], speed=10) == {0: 0, 30 * SECOND: 3, 90 * MINUTE: 9}
 
 

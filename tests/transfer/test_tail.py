@@ -8,7 +8,7 @@ from decimal import Decimal
 
 from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import Raw, Receipt
-from nsebus.transfer.table import Table
+from nsebus.transfer.table import RecordTable
 from tests.support.processes import environment_for, wait_until
 from tests.support.records import DAY, NAMES, publish, publish_raw, quotes
 
@@ -68,7 +68,7 @@ def test_a_terminal_gets_a_table_and_a_closed_pipe_ends_it_quietly(bus):
 
 
 def test_a_table_repeats_its_heading_when_a_column_grows_and_passes_no_control_character():
-    table = Table(80)
+    table = RecordTable(80)
     assert table.lines([{"text": "a", "price": Decimal("1.5")}]) == ["text  price", "a      1.50"]
     assert table.lines([{"text": "b", "price": Decimal("1.2525")}]) == ["text   price", "b     1.2525"]
     assert table.lines([{"text": "\x1b[2J", "price": None}]) == [" [2J"]

@@ -23,7 +23,7 @@ class Command(TyperCommand):
         _write_options(self, ctx, formatter)
 
 
-class Program(TyperGroup):
+class RootCommand(TyperGroup):
     """`nsebus` itself, which lists its subcommands by what they are for."""
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
@@ -37,13 +37,13 @@ class Program(TyperGroup):
         _write_options(self, ctx, formatter)
 
 
-def _write_start(command: Command | Program, ctx: Any, formatter: Any, usage: str) -> None:
+def _write_start(command: Command | RootCommand, ctx: Any, formatter: Any, usage: str) -> None:
     formatter.write_usage(ctx.command_path, usage)
     formatter.write_paragraph()
     formatter.write_text(inspect.cleandoc(command.help or ""))
 
 
-def _write_options(command: Command | Program, ctx: Any, formatter: Any) -> None:
+def _write_options(command: Command | RootCommand, ctx: Any, formatter: Any) -> None:
     options = [each for each in command.get_params(ctx) if isinstance(each, TyperOption) and not each.hidden]
     rows = [(_spelling(each), _description(each)) for each in options]
     rows.insert(-1, ("--config FILE", CONFIG_HELP))

@@ -14,7 +14,7 @@ import typer
 from confluent_kafka import KafkaException
 
 from nsebus.base.errors import NsebusError
-from nsebus.cli.help import Command, Program
+from nsebus.cli.help import Command, RootCommand
 
 COMMANDS = {
     "Run": ("demo", "up", "down", "receive", "decode", "process", "registry", "gateway", "simulate"),
@@ -44,7 +44,7 @@ def _root(
 def build_app(wanted: str | None) -> typer.Typer:
     """Imports only the wanted command, since Faust alone takes most of a second."""
     app = typer.Typer(
-        cls=Program,
+        cls=RootCommand,
         add_completion=False,
         pretty_exceptions_enable=False,
         context_settings={"max_content_width": 110},

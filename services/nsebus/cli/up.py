@@ -8,8 +8,8 @@ from nsebus.base.logs import configure_logs
 from nsebus.base.settings import load_settings
 from nsebus.base.settings.loading import settings_file
 from nsebus.base.settings.root import home
-from nsebus.localstack.control import Reply, Request
-from nsebus.localstack.options import GATEWAY_PORT, Options
+from nsebus.localstack.control import Request, SupervisorReply
+from nsebus.localstack.options import GATEWAY_PORT, UpOptions
 from nsebus.localstack.stack import apply_detached, run_stack
 
 
@@ -49,7 +49,7 @@ def command(
     request = Request(
         settings=load_settings().model_dump(mode="json", exclude_defaults=True),
         file=settings_file(),
-        options=Options(
+        options=UpOptions(
             decoders=decoders,
             processors=processors,
             kafka_port=kafka_port,
@@ -71,7 +71,7 @@ def command(
         raise SetupError(". ".join([*reply.problems, fate]))
 
 
-def _show(reply: Reply) -> None:
+def _show(reply: SupervisorReply) -> None:
     if addresses := reply.addresses:
         lines = {
             "Kafka": addresses.kafka,

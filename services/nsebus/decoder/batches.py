@@ -16,7 +16,7 @@ from nsebus.codec.recognition import Recognised, Recogniser
 from nsebus.codec.sequences import Arrival, Stream, Verdict
 from nsebus.decoder.outlet import Outlet
 from nsebus.decoder.sessions import Place, opens_market
-from nsebus.decoder.state import Day
+from nsebus.decoder.state import DayState
 from nsebus.feeds import fo
 from nsebus.feeds.layout import Layout, Naming
 
@@ -43,7 +43,7 @@ class BatchDecoder:
             if compiled and not kind.is_ignored and layout.naming is not Naming.NONE
         }
 
-    def decode(self, day: Day, origin: str, data: bytes) -> None:
+    def decode(self, day: DayState, origin: str, data: bytes) -> None:
         data = self._framing.resized(data)
         comparison = self._comparison(day, self._market_stream, origin) if self._market_stream else None
         if comparison and comparison.conflict:
@@ -66,7 +66,9 @@ class BatchDecoder:
             if not data:
                 return
 
-    def _decode_payload(self, day: Day, origin: str, payload: bytes, comparison: Comparison | None) -> None:
+    def _decode_payload(
+        self, day: DayState, origin: str, payload: bytes, comparison: Comparison | None
+    ) -> None:
         start, transcoder = 0, self._outlet.transcoder
         while start < len(payload):
             if self._programs and (stream := day.streams.get(self._market_stream)):
@@ -93,7 +95,7 @@ class BatchDecoder:
                 self._outlet.dead_letter(error, message.wire, stream=known.stream, sequence=message.sequence)
             start += len(message.wire)
 
-    def _decode_message(self, day: Day, origin: str, message: Message, known: Recognised) -> None:
+    def _decode_message(self, day: DayState, origin: str, message: Message, known: Recognised) -> None:
         layout, data = known.layout, message.data
         self._check_intact(message, known)
         if layout is None and known.unknown is None and not known.is_ignored:
@@ -143,7 +145,7 @@ class BatchDecoder:
         remedy = length_remedy(self._outlet.name, self._source, label, len(data) - text_size)
         return f"{label} has {len(data)} bytes of data, not {size}; {remedy}"
 
-    def _admit(self, day: Day, origin: str, message: Message, known: Recognised) -> bool:
+    def _admit(self, day: DayState, origin: str, message: Message, known: Recognised) -> bool:
         """False for a message that it sets aside, as a repeat or a conflict."""
         if known.stream is None and known.layout:  # a Corporate end of feed
             self._outlet.number(None)
@@ -181,7 +183,7 @@ class BatchDecoder:
             self._follow_sessions(day, stream, (verdict.run, message.sequence), message, known)
         return not verdict.repeat
 
-    def _judge(self, day: Day, stream: str, arrival: Arrival, message: Message) -> Verdict | None:
+    def _judge(self, day: DayState, stream: str, arrival: Arrival, message: Message) -> Verdict | None:
         """None for a message of a capture that conflicts with the day."""
         comparison = self._comparison(day, stream, arrival.origin)
         if comparison is None:
@@ -200,7 +202,7 @@ class BatchDecoder:
             )
         return verdict
 
-    def _comparison(self, day: Day, stream: str, origin: str) -> Comparison | None:
+    def _comparison(self, day: DayState, stream: str, origin: str) -> Comparison | None:
         """None for a receiver."""
         if self._outlet.ingest is None:
             return None
@@ -209,7 +211,7 @@ class BatchDecoder:
         return day.comparisons[key]
 
     def _follow_sessions(
-        self, day: Day, stream: Stream, place: Place, message: Message, known: Recognised
+        self, day: DayState, stream: Stream, place: Place, message: Message, known: Recognised
     ) -> None:
         if known.layout and (is_open := opens_market(known.layout)) is not None:
             is_early = not (stream.gaps or stream.runs[0].latest)
@@ -239,7 +241,7 @@ def _full_size(layout: Layout, data: bytes) -> int:
     return layout.size + int(announced) if announced.isdigit() else max(layout.size, len(data))
 
 
-def _given(day: Day, layout: Layout, data: bytes) -> list[bytes]:
+def _given(day: DayState, layout: Layout, data: bytes) -> list[bytes]:
     if layout.topic == fo.BROADCAST.topic:
         return [data[layout.size :]]
     if layout.topic == fo.MESSAGE_COUNT.topic:

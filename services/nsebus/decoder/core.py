@@ -16,7 +16,7 @@ from nsebus.decoder.ingests import counts_of
 from nsebus.decoder.masters import Masters
 from nsebus.decoder.outlet import Outlet
 from nsebus.decoder.snapshot import SnapshotDecoder
-from nsebus.decoder.state import Day, OlderDays, SourceState
+from nsebus.decoder.state import DayState, OlderDays, SourceState
 from nsebus.decoder.stockwise import StockwiseDecoder
 from nsebus.feeds.catalogue import FEEDS, SPECS
 from nsebus.feeds.files import parse_name
@@ -62,7 +62,7 @@ class SourceDecoder:
             self.outlet.dead_letter(error, raw.data)
         return ()
 
-    def known_day(self, trade_date: date) -> Day | None:
+    def known_day(self, trade_date: date) -> DayState | None:
         return self.state.known(trade_date, self.older_days)
 
     def plain_twin(
@@ -78,7 +78,7 @@ class SourceDecoder:
         self.outlet.begin(raw.receipt, self.raw_offset_base + raw.offset)
         self.outlet.dead_letter(error, raw.data)
 
-    def _day_of(self, raw: Raw) -> Day:
+    def _day_of(self, raw: Raw) -> DayState:
         return self.state.day(raw.receipt.trade_date, self.older_days, self.raw_offset_base + raw.offset)
 
     def _check_feed(self, feed: Feed, *, is_file: bool) -> None:

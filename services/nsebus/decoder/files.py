@@ -8,7 +8,7 @@ from typing import NamedTuple
 from nsebus.base.errors import DataError, Reason
 from nsebus.bus.raw import CHUNK_BYTES, Chunk, Raw
 from nsebus.codec.gzip_files import too_large
-from nsebus.decoder.state import Day, SourceState
+from nsebus.decoder.state import DayState, SourceState
 
 Recall = Callable[[Sequence[int]], list[bytes]]
 """Gives the data of earlier raw records, by offset. State holds offsets, and never a file's content."""
@@ -19,14 +19,14 @@ _UNFINISHED_KEPT = 16
 _RECENT_KEPT = 512  # a day of Stock Wise files
 
 
-class File(NamedTuple):
+class AssembledFile(NamedTuple):
     name: str
     digest: str
     content: bytes
     offsets: list[int]
 
 
-def assemble(state: SourceState, raw: Raw, chunk: Chunk, recall: Recall, limit: int) -> File | None:
+def assemble(state: SourceState, raw: Raw, chunk: Chunk, recall: Recall, limit: int) -> AssembledFile | None:
     """The file, if this chunk completes it."""
     if (chunk.total - 1) * CHUNK_BYTES > limit:
         if chunk.position == 0:
@@ -43,10 +43,10 @@ def assemble(state: SourceState, raw: Raw, chunk: Chunk, recall: Recall, limit: 
     content = raw.data if chunk.total == 1 else b"".join(recall(offsets))
     if hashlib.sha256(content).hexdigest() != chunk.digest:
         raise DataError(Reason.CHECKSUM, "the file's chunks do not match its digest; send it again")
-    return File(chunk.name, chunk.digest, content, offsets)
+    return AssembledFile(chunk.name, chunk.digest, content, offsets)
 
 
-def is_repeat(day: Day, file: File) -> bool:
+def is_repeat(day: DayState, file: AssembledFile) -> bool:
     """For a file with no number: whether its name and content were seen. Remembers them."""
     identity = f"{file.name.lower()}|{file.digest}".encode(errors="replace")
     fingerprint = hashlib.sha256(identity).hexdigest()[:16]
@@ -56,23 +56,23 @@ def is_repeat(day: Day, file: File) -> bool:
     return False
 
 
-def published_start(day: Day, name: str, data: bytes) -> int:
+def published_start(day: DayState, name: str, data: bytes) -> int:
     """How much of the data was published already, from a copy that was taken while it was being written."""
     length, crc = _published(day, name)
     return length if length <= len(data) and zlib.crc32(memoryview(data)[:length]) == crc else 0
 
 
-def has_other_content(day: Day, name: str, data: bytes) -> bool:
+def has_other_content(day: DayState, name: str, data: bytes) -> bool:
     """Whether a file of this name was published, and this one does not start as that did."""
     return bool(data) and _published(day, name)[0] > published_start(day, name, data)
 
 
-def _published(day: Day, name: str) -> tuple[int, int]:
+def _published(day: DayState, name: str) -> tuple[int, int]:
     plain = name.lower().removesuffix(".gz")
     return max(day.recent_files.get(spelling, (0, 0)) for spelling in (plain, f"{plain}.gz"))
 
 
-def remember_published(day: Day, name: str, data: bytes | memoryview) -> None:
+def remember_published(day: DayState, name: str, data: bytes | memoryview) -> None:
     day.recent_files[name.lower()] = len(data), zlib.crc32(data)
     if len(day.recent_files) > _RECENT_KEPT:
         del day.recent_files[next(iter(day.recent_files))]

@@ -6,7 +6,7 @@ from nsebus.base.errors import DataError, Reason
 from nsebus.codec.programs import Program
 from nsebus.decoder.files import SLICE_BYTES, published_start, remember_published
 from nsebus.decoder.outlet import Outlet
-from nsebus.decoder.state import Day
+from nsebus.decoder.state import DayState
 
 _LONGEST_LINE = 64 << 10
 """A record that Kafka refused for its size would stop the decoder for good."""
@@ -14,7 +14,7 @@ _LONGEST_LINE = 64 << 10
 
 def decode_lines(
     outlet: Outlet,
-    day: Day,
+    day: DayState,
     file_name: str,
     text: bytes,
     programs: dict[int, Program],

@@ -7,7 +7,7 @@ from nsebus.base.settings import Settings
 from nsebus.bus.raw import Receipt
 from nsebus.codec.gzip_files import gunzip
 from nsebus.codec.snapshot_records import Layouts, names_by_token
-from nsebus.decoder.files import File, Recall
+from nsebus.decoder.files import AssembledFile, Recall
 from nsebus.decoder.state import SourceState, StoredFile
 
 _MASTERS_KEPT = 32
@@ -24,7 +24,7 @@ class Masters:
     def has(self, trade_date: date) -> bool:
         return trade_date in self._state.masters
 
-    def remember(self, receipt: Receipt, file: File) -> None:
+    def remember(self, receipt: Receipt, file: AssembledFile) -> None:
         masters = self._state.masters
         masters.pop(receipt.trade_date, None)
         masters[receipt.trade_date] = StoredFile(file.offsets, receipt.ts_recv)

@@ -19,7 +19,7 @@ from nsebus.bus.raw import Raw
 from nsebus.codec.sequences import Verdict
 from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.outlet import DEAD_LETTER_BYTES, Outlet
-from nsebus.decoder.state import Day, SourceState
+from nsebus.decoder.state import DayState, SourceState
 from nsebus.feeds.layout import Layout
 
 _LEAVE_THEIR_NUMBER_MISSING = (Reason.CHECKSUM, Reason.TRUNCATED)
@@ -82,11 +82,15 @@ class Recovery:
     """One repair of one source's trade date. Give it that date's raw records in order."""
 
     def __init__(
-        self, decoder: SourceDecoder, day: Day | None, raw_offset: int, letters: Iterable[tuple[int, Letter]]
+        self,
+        decoder: SourceDecoder,
+        day: DayState | None,
+        raw_offset: int,
+        letters: Iterable[tuple[int, Letter]],
     ) -> None:
         self.recovered: list[int] = []
         """Offsets of the letters that it has dealt with. One that fails in a new way gets a new letter."""
-        self._decoder, self._day, self._raw_offset = decoder, day or Day(), raw_offset
+        self._decoder, self._day, self._raw_offset = decoder, day or DayState(), raw_offset
         self._letters: dict[int, list[_Letter]] = {}
         self._files: set[str] = set()
         self._chunks: dict[tuple[str, str, str], dict[int, Raw]] = {}
@@ -137,7 +141,7 @@ class Recovery:
 
     def _decode_again(self, raws: list[Raw], letters: list[_Letter]) -> Iterator[None]:
         trial, digests = self._blank_outlet, {each.digest for each in letters}
-        self._blank.state.days = {raws[0].receipt.trade_date: Day(sessions=deepcopy(self._day.sessions))}
+        self._blank.state.days = {raws[0].receipt.trade_date: DayState(sessions=deepcopy(self._day.sessions))}
         trial.choose({each.digest for each in letters if each.is_counted})
         yield from self._run(self._blank, raws)
         failing = {(str(failure.error.reason), _digest(failure.data)) for failure in trial.failures}

@@ -13,12 +13,12 @@ from nsebus.codec.gzip_files import GZIP_MAGIC
 from nsebus.codec.plain import cut
 from nsebus.codec.programs import Program
 from nsebus.codec.sequences import Arrival
-from nsebus.decoder.files import SLICE_BYTES, File, is_repeat, published_start, remember_published
+from nsebus.decoder.files import SLICE_BYTES, AssembledFile, is_repeat, published_start, remember_published
 from nsebus.decoder.ingests import FileContents
 from nsebus.decoder.lines import decode_lines
 from nsebus.decoder.masters import Masters
 from nsebus.decoder.outlet import Outlet
-from nsebus.decoder.state import Day
+from nsebus.decoder.state import DayState
 from nsebus.feeds import snapshot
 from nsebus.feeds.files import BHAVCOPY, MASTER, FileName
 from nsebus.feeds.indices import INDEX_NAMES, INDIA_VIX
@@ -51,7 +51,9 @@ class SnapshotDecoder:
         layouts = snapshot.records("G" if kind == "ca2" else "C", versions)
         return {key: snapshot.open_first(layout) if open_first else layout for key, layout in layouts.items()}
 
-    def decode(self, day: Day, receipt: Receipt, name: FileName, file: File, data: bytes) -> Iterator[None]:
+    def decode(
+        self, day: DayState, receipt: Receipt, name: FileName, file: AssembledFile, data: bytes
+    ) -> Iterator[None]:
         outlet = self._outlet
         outlet.number(None)
         outlet.count_input()
@@ -86,7 +88,9 @@ class SnapshotDecoder:
             cut_off = DataError(Reason.TRUNCATED, f"the file holds no whole record from byte {end} on")
             outlet.dead_letter(cut_off, data[end:], file=file.name)
 
-    def _set_aside(self, day: Day, name: FileName, file: File, data: bytes, *, is_whole: bool) -> None:
+    def _set_aside(
+        self, day: DayState, name: FileName, file: AssembledFile, data: bytes, *, is_whole: bool
+    ) -> None:
         """NSE's two servers differ under one number, so other content is a conflict only from `ingest`."""
         contents = day.contents.get(name.kind)
         if self._outlet.ingest and is_whole and contents and contents.differs(name.number, data):
@@ -122,7 +126,7 @@ class SnapshotDecoder:
         tally = self._outlet.take_tally()
         return None if any(outcome == "dead letter" for outcome, _ in tally) else tally["published", MASTER]
 
-    def _admit(self, day: Day, name: FileName, size: int, whole_size: int) -> bool:
+    def _admit(self, day: DayState, name: FileName, size: int, whole_size: int) -> bool:
         """False for a number that was seen. A cut file leaves it missing; an empty one may yet be written."""
         stream, arrival, is_whole = day.stream(name.kind), Arrival(name.number), size == whole_size
         is_new = name.number == 0 or not stream.runs[0].has_seen(arrival)
@@ -220,7 +224,7 @@ class SnapshotDecoder:
             raise self._wrong_length(found, BHAVCOPY, len(line), is_longer=len(line) > layout.size)
         self._outlet.publish(BHAVCOPY, layout, cut(layout, columns.ljust(layout.size)))
 
-    def _after_cut_copies(self, day: Day, name: FileName, data: bytes, *, is_whole: bool) -> int:
+    def _after_cut_copies(self, day: DayState, name: FileName, data: bytes, *, is_whole: bool) -> int:
         """Where to start. It goes by records, since a cut copy may have been the other server's."""
         key = f"{name.number}.{name.kind}"
         published = day.cut_files.get(key, 0)

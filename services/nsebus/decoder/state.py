@@ -21,7 +21,7 @@ DAYS_KEPT = 7
 
 
 @dataclass
-class Day:
+class DayState:
     """Which of a source's messages and files have been seen on one trade date."""
 
     streams: dict[str, Stream] = field(default_factory=dict)
@@ -74,7 +74,7 @@ class SourceState:
     """What a checkpoint holds."""
 
     feed: Feed | None = None
-    days: dict[date, Day] = field(default_factory=dict)
+    days: dict[date, DayState] = field(default_factory=dict)
     """Least recently used first, so that a back-fill does not push out today."""
     dropped: list[Span] = field(default_factory=list)
     """Ordinals of the dates that are no longer in `days`. Version 1 did not store those."""
@@ -84,7 +84,7 @@ class SourceState:
     ingests: dict[str, IngestCounts] = field(default_factory=dict)
     """What became of the latest loads, for `ingest --wait` to read."""
 
-    def day(self, trade_date: date, older: OlderDays, raw_offset: int) -> Day:
+    def day(self, trade_date: date, older: OlderDays, raw_offset: int) -> DayState:
         """The date's state, for the raw record at this offset."""
         day = self.days.pop(trade_date, None)
         if day is None:
@@ -95,14 +95,14 @@ class SourceState:
                     f"this source no longer remembers which messages of {trade_date} it has published; "
                     f"run nsebus repair on it with --date {trade_date}",
                 )
-            day = day or Day(first_raw_offset=raw_offset)
+            day = day or DayState(first_raw_offset=raw_offset)
             self._undrop(trade_date)
             if len(self.days) >= DAYS_KEPT:
                 self._drop_one(older)
         self.days[trade_date], day.last_raw_offset = day, max(raw_offset, day.last_raw_offset)
         return day
 
-    def known(self, trade_date: date, older: OlderDays) -> Day | None:
+    def known(self, trade_date: date, older: OlderDays) -> DayState | None:
         """None for a date that has had no data, or whose state is gone."""
         stored = self.has_dropped(trade_date) and older.get(trade_date)
         return _DAY_ADAPTER.validate_json(stored) if stored else self.days.get(trade_date)
@@ -156,4 +156,4 @@ class SourceState:
         spans.add(self.dropped, oldest_used.toordinal())
 
 
-_ADAPTER, _DAY_ADAPTER = TypeAdapter(SourceState), TypeAdapter(Day)
+_ADAPTER, _DAY_ADAPTER = TypeAdapter(SourceState), TypeAdapter(DayState)

@@ -10,11 +10,11 @@ from nsebus.codec import sheets
 from nsebus.codec.advice import code_remedy
 from nsebus.codec.stamps import row_stamps
 from nsebus.codec.times import MAX_SECONDS
-from nsebus.decoder.files import File, has_other_content, is_repeat
+from nsebus.decoder.files import AssembledFile, has_other_content, is_repeat
 from nsebus.decoder.lines import decode_lines
 from nsebus.decoder.outlet import Outlet
 from nsebus.decoder.sessions import Place, opens_market
-from nsebus.decoder.state import Day
+from nsebus.decoder.state import DayState
 from nsebus.feeds.files import parse_name
 from nsebus.feeds.layout import Naming
 
@@ -32,7 +32,7 @@ class StockwiseDecoder:
             if compiled and not kind.is_ignored and layout.naming is not Naming.NONE
         }
 
-    def decode(self, day: Day, file: File, data: bytes) -> Iterator[None]:
+    def decode(self, day: DayState, file: AssembledFile, data: bytes) -> Iterator[None]:
         self._outlet.count_input()
         if is_repeat(day, file):
             self._outlet.set_aside_repeat()
@@ -65,7 +65,7 @@ class StockwiseDecoder:
             error = DataError(Reason.TRUNCATED, "the file ends in the middle of a quote")
             self._outlet.dead_letter(error, cut.encode(), file=file.name, line=whole.count("\n") + 1)
 
-    def _refuse_if_conflicting(self, day: Day, file: File, text: str, content: bytes) -> bool:
+    def _refuse_if_conflicting(self, day: DayState, file: AssembledFile, text: str, content: bytes) -> bool:
         """A known name with other content is a conflict, unless it has grown or holds only later quotes."""
         if not self._outlet.ingest:
             day.last_stamp = MAX_SECONDS  # NSE's own names are unique, so there is no need to read stamps
@@ -81,7 +81,7 @@ class StockwiseDecoder:
         return False
 
     def _decode_row(
-        self, cells: list[str], dialect: sheets.Dialect, day: Day, place: Place, *, is_early: bool
+        self, cells: list[str], dialect: sheets.Dialect, day: DayState, place: Place, *, is_early: bool
     ) -> None:
         code = sheets.code_of(cells[0])
         kind, name = self._types.get(code), self._outlet.name

@@ -11,7 +11,7 @@ from nsebus.bus.dead_letters import Letter, outstanding
 from nsebus.bus.raw import Raw, raw_of
 from nsebus.bus.reading import kept_ranges, read_ranges
 from nsebus.decoder.resuming import SKIP_EXPIRED
-from nsebus.decoder.state import Day, SourceState
+from nsebus.decoder.state import DayState, SourceState
 
 
 class RawHistory:
@@ -73,7 +73,7 @@ class StoredDays:
         return f"{self._source}|{trade_date}"
 
 
-def read_day(bus: Bus, source: str, trade_date: date) -> Day | None:
+def read_day(bus: Bus, source: str, trade_date: date) -> DayState | None:
     """What shard 0 last committed of a date."""
     state = SourceState.of(read_checkpoints(bus, [source], [0])[source].get(0))
     return state.known(trade_date, StoredDays(bus, source, 0))

@@ -6,10 +6,10 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from nsebus.demo.seen import BARS, Record, Seen
+from nsebus.demo.seen import BARS, Record, SourceTotals
 from nsebus.derived.bars.tables import DAY_INTERVAL
 from nsebus.feeds.catalogue import SPECS
-from nsebus.simulator.days.day import Day
+from nsebus.simulator.days.day import SimulatedDay
 from nsebus.simulator.days.trading import Candle, Traded, rupees
 
 
@@ -26,13 +26,13 @@ class Check(NamedTuple):
         return self.simulated == self.seen and not self.differences
 
 
-def has_arrived(day: Day, seen: Seen) -> bool:
+def has_arrived(day: SimulatedDay, seen: SourceTotals) -> bool:
     """Whether the receivers' part is done. Unlike the checks, it is cheap enough to ask often."""
     attachments = len(day.files) if day.batches else 0
     return sum(seen.decoded.values()) >= day.counts.total() and seen.counts["attachment"] >= attachments
 
 
-def check_day(day: Day, seen: Seen, intervals: Iterable[str]) -> Iterator[Check]:
+def check_day(day: SimulatedDay, seen: SourceTotals, intervals: Iterable[str]) -> Iterator[Check]:
     decoded = seen.decoded
     yield Check(
         day.feed, "messages", day.counts.total(), sum(decoded.values()), _differences(day.counts, decoded)
@@ -45,7 +45,7 @@ def check_day(day: Day, seen: Seen, intervals: Iterable[str]) -> Iterator[Check]
         yield from _check_rollups(day, seen)
 
 
-def _check_totals(day: Day, seen: Seen) -> Iterator[Check]:
+def _check_totals(day: SimulatedDay, seen: SourceTotals) -> Iterator[Check]:
     days, bars = [traded.day for traded in day.traded.values()], seen.latest[f"{BARS}1m"].values()
     yield Check(
         day.feed, "volume", sum(each.volume for each in days), sum(bar["volume"] or 0 for bar in bars)
@@ -57,13 +57,13 @@ def _check_totals(day: Day, seen: Seen) -> Iterator[Check]:
     yield Check(day.feed, "turnover", rupees(sum(each.turnover for each in days)), turnover)
 
 
-def _has_turnover(day: Day) -> bool:
+def _has_turnover(day: SimulatedDay) -> bool:
     """Whether its quotes, and so its bars, give one."""
     market = SPECS[day.feed].market
     return market is not None and market.has_turnover
 
 
-def _check_bars(day: Day, seen: Seen, interval: str) -> Check:
+def _check_bars(day: SimulatedDay, seen: SourceTotals, interval: str) -> Check:
     wanted = {
         (instrument, start): _bar(candle, has_turnover=_has_turnover(day))
         for instrument, traded in day.traded.items()
@@ -84,7 +84,7 @@ def _bar(candle: Candle, *, has_turnover: bool) -> Record:
     return bar | {"turnover": rupees(candle.turnover)} if has_turnover else bar
 
 
-def _check_rollups(day: Day, seen: Seen) -> Iterator[Check]:
+def _check_rollups(day: SimulatedDay, seen: SourceTotals) -> Iterator[Check]:
     filings = {(f["symbol"], f["as_on_date"]): f | {"reconciled": True} for f in day.filings}
     yield _check_records(day, "filings", filings, seen.latest["shareholding"])
     results = {(result["symbol"], result["period_to"]): result for result in day.results}
@@ -94,7 +94,9 @@ def _check_rollups(day: Day, seen: Seen) -> Iterator[Check]:
         yield _check_records(day, "attachments", digests, seen.latest["attachment"])
 
 
-def _check_records(day: Day, what: str, wanted: Mapping[Any, Record], found: Mapping[Any, Record]) -> Check:
+def _check_records(
+    day: SimulatedDay, what: str, wanted: Mapping[Any, Record], found: Mapping[Any, Record]
+) -> Check:
     comparable = {key: _cut_to(wanted.get(key), record) for key, record in found.items()}
     return Check(day.feed, what, len(wanted), len(found), _differences(wanted, comparable))
 

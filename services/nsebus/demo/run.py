@@ -25,7 +25,7 @@ from nsebus.localstack.kafka.local import local_kafka
 from nsebus.localstack.options import GATEWAY_PORT, require_gateway
 from nsebus.localstack.supervisor import Supervisor, running_services
 from nsebus.simulator.days.catalogue import Size, make_day
-from nsebus.simulator.days.day import Day
+from nsebus.simulator.days.day import SimulatedDay
 from nsebus.simulator.exchange import Exchange, timetable
 from nsebus.simulator.faults import Faults
 from nsebus.simulator.programme import choose_transports
@@ -115,7 +115,7 @@ class _Pipeline:
         self.watcher.poll()
         board.refresh()
 
-    def settle(self, days: Sequence[Day], board: Board, patience: float) -> list[Check]:
+    def settle(self, days: Sequence[SimulatedDay], board: Board, patience: float) -> list[Check]:
         """The checks, once all is flushed and either they hold or nothing has come for `patience` seconds."""
         seen, intervals = self.watcher.seen, self._bus.settings.bars.intervals
         while True:

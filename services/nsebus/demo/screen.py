@@ -15,8 +15,8 @@ from rich.table import Column, Table
 
 from nsebus.base.clock import IST
 from nsebus.demo.checks import Check
-from nsebus.demo.seen import Seen
-from nsebus.simulator.days.day import Day
+from nsebus.demo.seen import SourceTotals
+from nsebus.simulator.days.day import SimulatedDay
 
 _SHOWN_A_MARKET = 2
 _SECONDS_BETWEEN_FRAMES, _SECONDS_BETWEEN_LINES = 0.25, 2
@@ -26,7 +26,9 @@ _DIFFERENCES_SHOWN = 3
 class Board:
     """Inside a `with` block, shows the quotes and bars of each market's busiest instruments."""
 
-    def __init__(self, console: Console, days: Sequence[Day], seen: Mapping[str, Seen]) -> None:
+    def __init__(
+        self, console: Console, days: Sequence[SimulatedDay], seen: Mapping[str, SourceTotals]
+    ) -> None:
         self._console, self._days, self._seen = console, days, seen
         shown: dict[str, str] = {}  # two feeds may carry one instrument
         for day in days:

@@ -20,7 +20,7 @@ _KEYS = {
 }
 
 
-class Seen:
+class SourceTotals:
     """Of one source."""
 
     def __init__(self) -> None:

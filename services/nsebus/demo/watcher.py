@@ -11,12 +11,12 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.notices import HEARTBEATS
 from nsebus.bus.reading import kept_ranges, read_ranges
 from nsebus.bus.status import STATUS
-from nsebus.demo.seen import Seen
+from nsebus.demo.seen import SourceTotals
 
 
 class Watcher:
     def __init__(self, bus: Bus) -> None:
-        self.seen: defaultdict[str, Seen] = defaultdict(Seen)
+        self.seen: defaultdict[str, SourceTotals] = defaultdict(SourceTotals)
         """By source."""
         self._heard_at = time.monotonic()
         self._bus = bus

@@ -49,7 +49,7 @@ def _topics(*messages: str) -> list[str]:
 _FIGURES, _CHANGES = _topics("open-interest", "eod"), _topics("contract-change")
 
 
-class OpenInterest(NamedTuple):
+class OpenInterestFigure(NamedTuple):
     """A figure from during the day, or from an end-of-day record."""
 
     source: str
@@ -73,9 +73,9 @@ class OpenInterest(NamedTuple):
 class LatestOpenInterest(InstrumentTable):
     """It keeps each contract's two newest closes, since the newest becomes the current figure itself."""
 
-    inputs = dict.fromkeys(_FIGURES, OpenInterest) | dict.fromkeys(_CHANGES, Deletion)
+    inputs = dict.fromkeys(_FIGURES, OpenInterestFigure) | dict.fromkeys(_CHANGES, Deletion)
     outputs = (LATEST_OPEN_INTEREST,)
-    kinds = dict.fromkeys(("intraday", "close", "earlier_close"), OpenInterest) | {"change": Deletion}
+    kinds = dict.fromkeys(("intraday", "close", "earlier_close"), OpenInterestFigure) | {"change": Deletion}
 
     def apply(self, topic: str, rows: list[Any]) -> None:
         source = rows[0].source
@@ -119,7 +119,7 @@ class LatestOpenInterest(InstrumentTable):
         self.keep("earlier_close", source, runners_up, replaces)
 
 
-def _is_newer(row: OpenInterest, rival: OpenInterest) -> bool:
+def _is_newer(row: OpenInterestFigure, rival: OpenInterestFigure) -> bool:
     """By the exchange's time, unless a stamp is missing or lies after its trade date."""
     stamp, rivals = row.ts_event, rival.ts_event
     is_same_day = row.trade_date == rival.trade_date

@@ -65,12 +65,12 @@ def record_type(record_class: type, topic: str) -> RecordType:
         raise SetupError(f"{record_class!r} is no named tuple; derive the class from typing.NamedTuple")
     # The topic names the record, so that renaming the class is no change.
     *family, last = (re.sub(r"\W|^(?=\d)", "_", part) for part in topic.split("."))
-    planner = _Planner(record_class, last.title() + "_" * iskeyword(last.title()))
+    planner = _SchemaBuilder(record_class, last.title() + "_" * iskeyword(last.title()))
     schema, to_row = planner.plan(record_class, record_class.__name__)
     return RecordType(schema | {"namespace": ".".join(("own", *family))}, to_row, planner.classes)
 
 
-class _Planner:
+class _SchemaBuilder:
     def __init__(self, outermost: type, avro_name: str) -> None:
         self._outermost, self._outermost_name = outermost, avro_name
         self.classes: dict[str, type] = {}

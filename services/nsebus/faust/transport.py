@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 _CREATE_SECONDS = 60
 
 
-class _Thread(CommittedThread):
+class _AgentThread(CommittedThread):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.past_markers: dict[TP, tuple[int, int]] = {}
@@ -39,7 +39,7 @@ class Consumer(driver.Consumer):
 
     Faust's own counts offsets, and so gets past only one transaction marker with each commit."""
 
-    _thread: _Thread
+    _thread: _AgentThread
 
     def __init__(self, transport: Any, callback: Any, *arguments: Any, **options: Any) -> None:
         self._delivered: defaultdict[TP, deque[int]] = defaultdict(deque)
@@ -54,8 +54,8 @@ class Consumer(driver.Consumer):
 
         super().__init__(transport, deliver, *arguments, **options)
 
-    def _new_consumer_thread(self) -> _Thread:
-        return _Thread(self, loop=self.loop, beacon=self.beacon)
+    def _new_consumer_thread(self) -> _AgentThread:
+        return _AgentThread(self, loop=self.loop, beacon=self.beacon)
 
     async def on_partitions_revoked(self, revoked: set[TP]) -> None:
         await super().on_partitions_revoked(revoked)

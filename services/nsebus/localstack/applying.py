@@ -17,10 +17,10 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import provision
 from nsebus.bus.stable_offsets import stuck_partitions
 from nsebus.localstack.children import DIGEST, Child
-from nsebus.localstack.control import Reply, Request
+from nsebus.localstack.control import Request, SupervisorReply
 from nsebus.localstack.kafka.broker import Broker
 from nsebus.localstack.kafka.local import wait_for_broker
-from nsebus.localstack.options import Options, filled_in
+from nsebus.localstack.options import UpOptions, filled_in
 from nsebus.localstack.services import Service, services_for
 from nsebus.localstack.supervisor import BROKER, NSEBUS, Supervisor
 
@@ -34,11 +34,11 @@ class Stack:
 
     def __init__(self, supervisor: Supervisor) -> None:
         self._supervisor = supervisor
-        self._options = Options()
+        self._options = UpOptions()
         self._has_applied = False
         self._updates = home() / "run" / "updates.json"
 
-    def apply(self, request: Request) -> Reply:
+    def apply(self, request: Request) -> SupervisorReply:
         try:
             own = {"NSEBUS_HOME": str(home()), updates.VARIABLE: str(self._updates)}
             # Added to, so that a password need not be exported again in every shell.
@@ -46,9 +46,9 @@ class Stack:
             os.chdir(request.file.folder)
             return self._apply(request)
         except (NsebusError, KafkaException, OSError) as error:
-            return Reply(problems=[str(error)])
+            return SupervisorReply(problems=[str(error)])
 
-    def _apply(self, request: Request) -> Reply:
+    def _apply(self, request: Request) -> SupervisorReply:
         supervisor, settings = self._supervisor, parse_settings(request.settings)
         options = filled_in(request.options, self._options, settings, supervisor.digests())
         broker = None
@@ -89,7 +89,7 @@ class Stack:
         addresses.write()
         for problem in problems:
             log.error(problem)
-        return Reply(
+        return SupervisorReply(
             addresses=addresses,
             restarted=[name for name in stopped if name in digests],
             stopped=[name for name in stopped if name not in digests],

@@ -14,7 +14,7 @@ from nsebus.base.addresses import Addresses
 from nsebus.base.errors import SetupError
 from nsebus.base.settings.remembered import SettingsFile
 from nsebus.base.settings.root import home
-from nsebus.localstack.options import Options
+from nsebus.localstack.options import UpOptions
 
 VERSION = 1
 _NAME = "up.socket"
@@ -25,12 +25,12 @@ class Request(BaseModel):
     version: int = VERSION
     settings: dict[str, Any]
     file: SettingsFile
-    options: Options
+    options: UpOptions
     environment: dict[str, str]
     """It holds passwords, which is why this goes by a socket and not by a file."""
 
 
-class Reply(BaseModel):
+class SupervisorReply(BaseModel):
     addresses: Addresses | None = None
     """None if the request was refused, and nothing was changed."""
     restarted: list[str] = []
@@ -50,7 +50,9 @@ def listening() -> Iterator[socket.socket]:
         yield server
 
 
-def serve_one(server: socket.socket, seconds: float, apply: Callable[[Request], Reply]) -> Reply | None:
+def serve_one(
+    server: socket.socket, seconds: float, apply: Callable[[Request], SupervisorReply]
+) -> SupervisorReply | None:
     """Answers a request, if one comes in time."""
     server.settimeout(seconds)
     try:
@@ -66,13 +68,13 @@ def serve_one(server: socket.socket, seconds: float, apply: Callable[[Request], 
         if request and request.version <= VERSION:
             reply = apply(request)
         else:
-            reply = Reply(problems=["another release of nsebus is up; run nsebus down first"])
+            reply = SupervisorReply(problems=["another release of nsebus is up; run nsebus down first"])
         with suppress(OSError):  # the user did not wait
             connection.sendall(f"{reply.model_dump_json()}\n".encode())
         return reply
 
 
-def send(request: Request) -> Reply | None:
+def send(request: Request) -> SupervisorReply | None:
     """Waits for the reply. None if no supervisor listens."""
     with socket.socket(socket.AF_UNIX) as connection:
         try:
@@ -83,7 +85,7 @@ def send(request: Request) -> Reply | None:
         try:
             # Unlike pydantic's own, this JSON can carry a variable that is not UTF-8.
             connection.sendall(f"{json.dumps(request.model_dump(), default=str)}\n".encode())
-            return Reply.model_validate_json(_line(connection))
+            return SupervisorReply.model_validate_json(_line(connection))
         except (OSError, ValidationError):
             raise SetupError(f"up stopped before it was ready; read {home()}/logs/up.log") from None
 

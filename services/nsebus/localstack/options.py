@@ -26,7 +26,7 @@ _HOLDERS = {"registry_port": "registry", "gateway_port": "gateway"}
 _GATEWAY_NEEDS = ("fastapi", "uvicorn", "websockets", "pyarrow")
 
 
-class Options(BaseModel):
+class UpOptions(BaseModel):
     decoders: int | None = None
     processors: int | None = None
     kafka_port: int | None = None
@@ -48,7 +48,9 @@ def require_gateway() -> None:
         )
 
 
-def filled_in(asked: Options, earlier: Options, settings: Settings, running: Collection[str]) -> Options:
+def filled_in(
+    asked: UpOptions, earlier: UpOptions, settings: Settings, running: Collection[str]
+) -> UpOptions:
     """What is not asked for stays as it is. A port is None if the settings leave no use for it."""
     counts: dict[str, Any] = {"decoders": 1, "processors": 1, "gateway": None}
     for given in (earlier, asked):
@@ -76,7 +78,7 @@ def filled_in(asked: Options, earlier: Options, settings: Settings, running: Col
     for option in last.keys() - ports.keys():
         liked = (each for each in (last[option], _USUAL_PORTS[option]) if each and each not in ports.values())
         ports[option] = next((each for each in liked if can_have(option, each)), None) or free_port()
-    return Options(**counts, **ports)
+    return UpOptions(**counts, **ports)
 
 
 def _last_ports(settings: Settings, running: Collection[str]) -> dict[str, int | None]:

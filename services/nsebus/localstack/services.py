@@ -12,7 +12,7 @@ from nsebus.base.errors import SetupError
 from nsebus.base.settings import Settings, Source
 from nsebus.base.settings.section import WithPassword
 from nsebus.base.settings.source import Server
-from nsebus.localstack.options import Options
+from nsebus.localstack.options import UpOptions
 
 _HOW_A_SOURCE_ARRIVES = {
     *Server.model_fields,
@@ -40,7 +40,7 @@ class Service:
         return hashlib.sha256(text.encode()).hexdigest()
 
 
-def services_for(settings: Settings, options: Options) -> Iterator[Service]:
+def services_for(settings: Settings, options: UpOptions) -> Iterator[Service]:
     """`options` has every value filled in. Raises if a receiver has no password."""
     kafka = settings.kafka
     common = [

@@ -18,7 +18,7 @@ from nsebus.base.settings.root import home
 from nsebus.localstack import control
 from nsebus.localstack.applying import Stack
 from nsebus.localstack.children import Child, record_process, recorded_processes, stop_processes
-from nsebus.localstack.control import Reply, Request
+from nsebus.localstack.control import Request, SupervisorReply
 from nsebus.localstack.supervisor import NSEBUS, STOP_SECONDS, Supervisor, stop_recorded
 
 _TEND_SECONDS = 0.25
@@ -28,7 +28,7 @@ def is_up() -> bool:
     return "up" in recorded_processes(home())
 
 
-def run_stack(request: Request | None, on_ready: Callable[[Reply], None]) -> None:
+def run_stack(request: Request | None, on_ready: Callable[[SupervisorReply], None]) -> None:
     """Supervises until SIGTERM or Ctrl-C, and then stops everything. With no request, it waits for one.
 
     If it ends in any other way, the services run on, and the next supervisor takes them over.
@@ -55,7 +55,7 @@ def run_stack(request: Request | None, on_ready: Callable[[Reply], None]) -> Non
             supervisor.stop()
 
 
-def apply_detached(request: Request) -> Reply:
+def apply_detached(request: Request) -> SupervisorReply:
     """Hands the request to the supervisor, which is first started in a session of its own if need be."""
     older = recorded_processes(home()).get("up")
     if reply := control.send(request):

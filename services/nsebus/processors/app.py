@@ -17,7 +17,7 @@ from nsebus.bus.groups import PROCESSORS, members
 from nsebus.bus.reading import Partition
 from nsebus.processors.connection import make_app
 from nsebus.processors.overrides import Fetched
-from nsebus.processors.shard import Batch
+from nsebus.processors.shard import FetchedRecords
 from nsebus.processors.worker import ProcessorWorker
 
 log = structlog.get_logger(__name__)
@@ -58,11 +58,11 @@ class Processor:
         topics = [bus.topic(topic) for job in JOBS for topic in job.topics]
         app.agent(app.topic(*topics, schema=Fetched(), acks=False), name="derive")(self._derive)
 
-    async def _derive(self, fetches: AsyncIterable[Mapping[Partition, Batch]]) -> None:
+    async def _derive(self, fetches: AsyncIterable[Mapping[Partition, FetchedRecords]]) -> None:
         async for batches in fetches:
             await self._step(batches)
 
-    async def _step(self, batches: Mapping[Partition, Batch]) -> None:
+    async def _step(self, batches: Mapping[Partition, FetchedRecords]) -> None:
         if self._finishing or self._failure:
             return
         assigned, loop = set(self._app.consumer.assignment()), asyncio.get_running_loop()

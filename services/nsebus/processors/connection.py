@@ -9,7 +9,7 @@ from nsebus.base.settings.root import home
 from nsebus.bus.cluster import Bus
 from nsebus.bus.groups import PROCESSORS
 from nsebus.faust.connection import faust_options
-from nsebus.processors.overrides import App
+from nsebus.processors.overrides import FetchingApp
 
 # The app rests on these, so `kafka.faust_options` cannot change them.
 _FIXED = {
@@ -23,10 +23,10 @@ _FIXED = {
 }
 
 
-def make_app(bus: Bus) -> App:
+def make_app(bus: Bus) -> FetchingApp:
     options = {**faust_options(bus.settings.kafka, bus.servers), **_FIXED, "datadir": home() / "faust"}
     try:
-        app = App(bus.topic(PROCESSORS), loop=asyncio.get_running_loop(), **options)
+        app = FetchingApp(bus.topic(PROCESSORS), loop=asyncio.get_running_loop(), **options)
         app.finalize()
     except (ImproperlyConfigured, TypeError, ValueError) as error:
         raise SetupError(f"Faust says: {error}; correct kafka.faust_options") from None

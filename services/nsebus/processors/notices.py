@@ -11,7 +11,7 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.derived.internal import MARKETS
 from nsebus.bus.progress import KEY, Progress
 from nsebus.bus.strays import pass_over_message
-from nsebus.processors.shard import Batch
+from nsebus.processors.shard import FetchedRecords
 
 
 @dataclass
@@ -57,12 +57,12 @@ class NoticeConsumer:
                 except DataError as stray:
                     pass_over_message(message, stray)
 
-    def since(self, topic: str, start: int) -> Batch | None:
+    def since(self, topic: str, start: int) -> FetchedRecords | None:
         unread = self._unread[self._bus.topic(topic)]
         first = bisect_left(unread.offsets, start)
         if unread.stop <= start:
             return None
-        return Batch(start, unread.stop, unread.offsets[first:], unread.values[first:])
+        return FetchedRecords(start, unread.stop, unread.offsets[first:], unread.values[first:])
 
     def forget_before(self, starts: Mapping[str, int]) -> None:
         for topic, start in starts.items():

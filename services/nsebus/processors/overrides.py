@@ -16,7 +16,7 @@ from faust.types import TP, ConsumerMessage
 
 from nsebus.bus.reading import Partition
 from nsebus.faust.committed import FETCH_WAIT_SECONDS, CommittedThread
-from nsebus.processors.shard import Batch
+from nsebus.processors.shard import FetchedRecords
 
 _DROPPED_SECONDS = 1
 
@@ -28,7 +28,7 @@ class _WithoutProducer(BootStrategy):
     enable_kafka_producer = False  # it can neither be fenced nor commit with the state
 
 
-class App(faust.App):
+class FetchingApp(faust.App):
     """Its agent gets each whole fetch as one event, even an empty one, since an event costs Faust far more
     than a quote's work. The agent must `answer` each: positions come from saved state, not from the group."""
 
@@ -85,7 +85,7 @@ class _Uncopied(dict[TopicPartition, Any]):
         super().__setitem__(partition, result)
 
 
-class _Thread(CommittedThread):
+class _FetchingThread(CommittedThread):
     async def on_start(self) -> None:
         await super().on_start()
         self._ensure_consumer()._fetcher._records = _Uncopied()
@@ -95,7 +95,7 @@ class _Thread(CommittedThread):
         consumer._auto_offset_reset = "none"
         return consumer
 
-    async def fetch(self, wanted: dict[Partition, int]) -> dict[Partition, Batch]:
+    async def fetch(self, wanted: dict[Partition, int]) -> dict[Partition, FetchedRecords]:
         """A batch's `stop` is past any transaction markers and aborted records that follow it."""
         consumer = self._ensure_consumer()
         subscription = consumer._subscription.subscription
@@ -118,7 +118,7 @@ class _Thread(CommittedThread):
             if assignment.active and state.position != starts[at]:
                 records = fetched.get(at, ())
                 offsets, values = [each.offset for each in records], [each.value or b"" for each in records]
-                batches[at] = Batch(starts[at], state.position, offsets, values)
+                batches[at] = FetchedRecords(starts[at], state.position, offsets, values)
         return batches
 
     def verify_event_path(self, now: float, tp: TP) -> None:
@@ -126,11 +126,11 @@ class _Thread(CommittedThread):
 
 
 class _Consumer(driver.Consumer):
-    app: App
-    _thread: _Thread
+    app: FetchingApp
+    _thread: _FetchingThread
 
-    def _new_consumer_thread(self) -> _Thread:
-        return _Thread(self, loop=self.loop, beacon=self.beacon)
+    def _new_consumer_thread(self) -> _FetchingThread:
+        return _FetchingThread(self, loop=self.loop, beacon=self.beacon)
 
     async def perform_seek(self) -> None:
         """`fetch` seeks."""

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from nsebus.bus.progress import Progress
 
 
-class Finding(Enum):
+class InputChange(Enum):
     """Why a shard cannot simply read on from its saved position."""
 
     REMADE = auto()
@@ -18,16 +18,18 @@ class Finding(Enum):
     """Records have expired that were never processed."""
 
 
-def examine(topic: str, saved_at: int | None, said: Progress, topic_id: str, kept: range) -> Finding | None:
+def examine(
+    topic: str, saved_at: int | None, said: Progress, topic_id: str, kept: range
+) -> InputChange | None:
     """`saved_at` is None for a topic that became an input after the state was saved."""
     published_at = said.positions.get(topic, 0)
     if said.topic_ids.get(topic, topic_id) != topic_id or max(saved_at or 0, published_at) > kept.stop:
-        return Finding.REMADE
+        return InputChange.REMADE
     if (saved_at or 0) >= kept.start:
         return None
     if saved_at is None:
-        return Finding.NOTHING_LOST
+        return InputChange.NOTHING_LOST
     if published_at < kept.start:
-        return Finding.UNPROCESSED
+        return InputChange.UNPROCESSED
     has_rows = any(offset >= saved_at for offset in said.applied.get(topic, {}).values())
-    return Finding.UNSAVED if has_rows else Finding.NOTHING_LOST
+    return InputChange.UNSAVED if has_rows else InputChange.NOTHING_LOST

@@ -22,7 +22,7 @@ _PIECE_ROWS = 1024
 """Enough to spread the cost of each step over, and few enough to stay in the cache."""
 
 
-class Batch(NamedTuple):
+class FetchedRecords(NamedTuple):
     """The committed records among a partition's offsets from `start` to before `stop`."""
 
     start: int
@@ -30,17 +30,17 @@ class Batch(NamedTuple):
     offsets: Sequence[int]
     values: Sequence[bytes]
 
-    def pieces(self, size: int) -> Iterator["Batch"]:
+    def pieces(self, size: int) -> Iterator["FetchedRecords"]:
         """At least one, since even an empty batch moves the position."""
         bounds = [self.start, *self.offsets[size::size], self.stop]
         for number, (start, stop) in enumerate(pairwise(bounds)):
             part = slice(number * size, (number + 1) * size)
-            yield Batch(start, stop, self.offsets[part], self.values[part])
+            yield FetchedRecords(start, stop, self.offsets[part], self.values[part])
 
-    def before(self, offset: int) -> "Batch":
+    def before(self, offset: int) -> "FetchedRecords":
         count = bisect_left(self.offsets, offset)
         stop = min(max(offset, self.start), self.stop)
-        return Batch(self.start, stop, self.offsets[:count], self.values[:count])
+        return FetchedRecords(self.start, stop, self.offsets[:count], self.values[:count])
 
 
 class Shard:
@@ -97,7 +97,7 @@ class Shard:
         return {topic: at for merge in self._merges.values() for topic, at in merge.wanted().items()}
 
     def work(
-        self, batches: Mapping[str, Batch], ends: Mapping[str, int], others: Mapping[int, Progress]
+        self, batches: Mapping[str, FetchedRecords], ends: Mapping[str, int], others: Mapping[int, Progress]
     ) -> None:
         """`ends` were looked up after the fetch. `others` has the last progress of the job's shards."""
         self.deriver.commit = 0 if self.catching_up else self._commits + 1
@@ -114,7 +114,7 @@ class Shard:
             for _already_published in self.deriver.drain():
                 pass
 
-    def _take(self, topic: str, batch: Batch, ends: Mapping[str, int]) -> None:
+    def _take(self, topic: str, batch: FetchedRecords, ends: Mapping[str, int]) -> None:
         if batch.start != self.position(topic):  # fetched before this shard was loaded, or twice
             return
         if topic == RETRACTIONS.name and self.catching_up:

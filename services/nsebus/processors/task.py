@@ -22,7 +22,7 @@ from nsebus.codec.schema import Schema
 from nsebus.processors.producer import ShardProducer
 from nsebus.processors.rebuilding.rebuild import CancelledError, Rebuild
 from nsebus.processors.rebuilding.runner import KafkaLog, RebuildRunner
-from nsebus.processors.resuming import Finding, examine
+from nsebus.processors.resuming import InputChange, examine
 from nsebus.processors.shard import Shard
 from nsebus.processors.state import Parts, from_records
 from nsebus.processors.topology import Topology
@@ -40,8 +40,8 @@ _LOOK_SECONDS = 0.05
 _TURN_FACTOR = 4
 """After a takeover, the next shard's waits for so many times as long as a save takes."""
 _LOSSES = {
-    Finding.UNPROCESSED: "is yet to be processed",
-    Finding.UNSAVED: "was processed after the state was last saved",
+    InputChange.UNPROCESSED: "is yet to be processed",
+    InputChange.UNSAVED: "was processed after the state was last saved",
 }
 
 
@@ -159,11 +159,11 @@ class ShardTask:
                 if not context.skip_expired:
                     raise SetupError(f"{loss}; to go on from what is left, run nsebus process --skip-expired")
                 log.warning(f"{loss}; run nsebus repair for the dates that it had")
-            if finding is Finding.REMADE:
+            if finding is InputChange.REMADE:
                 log.warning(f"{place} was deleted and made again, so it is read from its start")
             if finding:
                 is_new, is_loss = (
-                    finding is Finding.REMADE,
+                    finding is InputChange.REMADE,
                     finding in _LOSSES and topic not in id_.job.notices,
                 )
                 self.shard.seek(topic, kept[at].start, is_new_topic=is_new, is_loss=is_loss)

@@ -17,7 +17,7 @@ from nsebus.bus.progress import ShardId, all_shards, input_partitions
 from nsebus.bus.reading import Partition, offsets, topic_ids
 from nsebus.processors.notices import NoticeConsumer
 from nsebus.processors.rebuilding.runner import RebuildRunner
-from nsebus.processors.shard import Batch
+from nsebus.processors.shard import FetchedRecords
 from nsebus.processors.task import ShardTask, TaskContext
 
 log = structlog.get_logger(__name__)
@@ -43,7 +43,7 @@ class ProcessorWorker:
         self._retry_at = self._ends_at = self._save_at = self._ids_at = 0.0
 
     def step(
-        self, assigned: Collection[Partition], batches: Mapping[Partition, Batch]
+        self, assigned: Collection[Partition], batches: Mapping[Partition, FetchedRecords]
     ) -> dict[Partition, int]:
         """Takes what was fetched, which may be nothing, and gives what to fetch next."""
         try:
@@ -108,7 +108,7 @@ class ProcessorWorker:
                 earliest[topic] = min(at, earliest.get(topic, at))
         return earliest
 
-    def _work(self, fetched: Mapping[Partition, Batch], notices: NoticeConsumer) -> None:
+    def _work(self, fetched: Mapping[Partition, FetchedRecords], notices: NoticeConsumer) -> None:
         notices.poll()
         batches = {id_: self._batches_of(id_, fetched, notices) for id_ in self._tasks}
         moved = any(batches.values())
@@ -142,8 +142,8 @@ class ProcessorWorker:
         return True
 
     def _batches_of(
-        self, id_: ShardId, fetched: Mapping[Partition, Batch], notices: NoticeConsumer
-    ) -> dict[str, Batch]:
+        self, id_: ShardId, fetched: Mapping[Partition, FetchedRecords], notices: NoticeConsumer
+    ) -> dict[str, FetchedRecords]:
         batches = {}
         for topic in id_.job.topics:
             if batch := fetched.get(id_.partition(self._bus, topic)):

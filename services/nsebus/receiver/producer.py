@@ -12,7 +12,7 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import HEADER
 from nsebus.receiver.spool.entry import Entry
-from nsebus.receiver.spool.queue import Position, Spool
+from nsebus.receiver.spool.queue import Spool, SpoolPosition
 from nsebus.receiver.status import ReceiverStatus
 
 _WINDOW_BYTES = 16 << 20
@@ -110,7 +110,7 @@ class _Connection:
         produce(topic, frames[-1], partition=0, headers=headers, on_delivery=on_delivery)
         self._in_flight += weight
 
-    def _on_delivery(self, end: Position, weight: int, error: KafkaError | None, _: Message) -> None:
+    def _on_delivery(self, end: SpoolPosition, weight: int, error: KafkaError | None, _: Message) -> None:
         self._failure = self._failure or error
         if not self._failure:
             self._delivered = end

@@ -9,7 +9,7 @@ from nsebus.base.clock import trade_date_at
 from nsebus.base.settings import Source
 from nsebus.bus.raw import Receipt, file_records
 from nsebus.receiver.spool.entry import Entry
-from nsebus.receiver.spool.queue import Position, Spool
+from nsebus.receiver.spool.queue import Spool, SpoolPosition
 from nsebus.receiver.status import ReceiverStatus
 
 HELD_BYTES = 32 << 20
@@ -50,7 +50,7 @@ class Recorder:
         self._received_bytes.inc(sum(map(len, frames)))
         return has_room
 
-    def take_file(self, name: str, day: date, content: bytes, interval: int | None) -> list[Position]:
+    def take_file(self, name: str, day: date, content: bytes, interval: int | None) -> list[SpoolPosition]:
         """Gives the position of each chunk in the spool."""
         at = self.status.last_data = self.clock()
         self._received.inc()

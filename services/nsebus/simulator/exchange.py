@@ -13,15 +13,15 @@ from typing import Any, Self
 from nsebus.base.clock import MINUTE, SECOND
 from nsebus.base.settings import Feed
 from nsebus.base.settings.source import Transport
-from nsebus.simulator.days.day import Day
-from nsebus.simulator.faults import Faults, Step, plan
-from nsebus.simulator.outlets.outlet import Network, Outlet, Site
+from nsebus.simulator.days.day import SimulatedDay
+from nsebus.simulator.faults import Delivery, Faults, plan
+from nsebus.simulator.outlets.outlet import Network, Sender, Site
 from nsebus.simulator.wiring import Table, wire
 
 _LONGEST_LULL = MINUTE
 
 
-def timetable(days: Iterable[Day], speed: float) -> dict[int, float]:
+def timetable(days: Iterable[SimulatedDay], speed: float) -> dict[int, float]:
     """Real seconds from the start to each moment at which something is sent. Long lulls are cut short."""
     moments = sorted({event.at for day in days for events in (day.batches, day.files) for event in events})
     lulls = (min(later - earlier, _LONGEST_LULL) for earlier, later in itertools.pairwise(moments))
@@ -41,12 +41,12 @@ class Exchange:
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self._site = Site(folder.absolute(), network or Network(), faults or Faults())
-        self.outlets: dict[Feed, list[Outlet]] = {}
+        self.outlets: dict[Feed, list[Sender]] = {}
         self.sources: dict[str, Table] = {}
         """The `sources` table of settings that connect to it."""
         for feed, transport in transports.items():
             self.outlets[feed], self.sources[feed] = wire(self._site, feed, transport)
-        self.struck: list[tuple[Outlet, Step]] = []
+        self.struck: list[tuple[Sender, Delivery]] = []
         """The faults so far."""
         self._closing = AsyncExitStack()
 
@@ -68,18 +68,20 @@ class Exchange:
         self._thread.join()
         self._loop.close()
 
-    def start(self, days: Sequence[Day], speed: float = math.inf, *, wait: bool = True) -> Future[None]:
+    def start(
+        self, days: Sequence[SimulatedDay], speed: float = math.inf, *, wait: bool = True
+    ) -> Future[None]:
         """Plays one date's days side by side, and then the next date's.
 
         With `wait`, nothing starts before the first login, if any outlet takes logins.
         """
         return self._submit(self._play(days, speed, wait))
 
-    def play(self, days: Sequence[Day], speed: float = math.inf, *, wait: bool = True) -> None:
+    def play(self, days: Sequence[SimulatedDay], speed: float = math.inf, *, wait: bool = True) -> None:
         """As `start`, but returns when all has been sent."""
         self.start(days, speed, wait=wait).result()
 
-    def perform(self, outlet: Outlet, step: Step) -> None:
+    def perform(self, outlet: Sender, step: Delivery) -> None:
         """Sends one step of a day, for a caller that keeps its own pace."""
         self._submit(outlet.perform(step)).result()
 
@@ -93,7 +95,7 @@ class Exchange:
             task.cancel()
         await asyncio.gather(*others, return_exceptions=True)
 
-    async def _play(self, days: Sequence[Day], speed: float, wait: bool) -> None:
+    async def _play(self, days: Sequence[SimulatedDay], speed: float, wait: bool) -> None:
         if wait and any(outlet.TAKES_LOGINS for outlet in itertools.chain(*self.outlets.values())):
             await self._site.visited.wait()
         for date in sorted({day.date for day in days}):
@@ -103,7 +105,7 @@ class Exchange:
                 *(self._send(outlet, day, due, wait) for day in together for outlet in self.outlets[day.feed])
             )
 
-    async def _send(self, outlet: Outlet, day: Day, due: Mapping[int, float], wait: bool) -> None:
+    async def _send(self, outlet: Sender, day: SimulatedDay, due: Mapping[int, float], wait: bool) -> None:
         steps = plan(day.feed, outlet.events(day), self._site.faults, outlet.FAULTS, outlet.route)
         await outlet.begin_day(wait=wait)
         started = self._loop.time()

@@ -37,7 +37,7 @@ class Faults:
     """The real time that a silence lasts, and that a slow or half-written file takes."""
 
 
-class Step(NamedTuple):
+class Delivery(NamedTuple):
     event: Event
     """What the exchange meant to send."""
     sent: tuple[Event, ...]
@@ -46,7 +46,7 @@ class Step(NamedTuple):
 
 def plan(
     feed: Feed, events: Sequence[Event], faults: Faults, possible: Collection[Fault], route: str = ""
-) -> list[Step]:
+) -> list[Delivery]:
     """Each `route` to the receiver, such as a multicast group, suffers differently."""
     random = Random(f"faults {faults.seed} {feed} {route} {events[0].at if events else 0}")
     victims = _victims(events, faults, possible, random)
@@ -65,7 +65,7 @@ def plan(
             sent += (overtaken.pop(event.stream),)
         if fault is Fault.REORDER:
             overtaken[event.stream] = event
-        steps.append(Step(event, sent, fault))
+        steps.append(Delivery(event, sent, fault))
     return steps
 
 

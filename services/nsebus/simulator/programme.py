@@ -14,7 +14,7 @@ from nsebus.base.settings.source import Transport
 from nsebus.base.text import suggest
 from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.days.catalogue import Size, make_day
-from nsebus.simulator.days.day import Day, weekday_from
+from nsebus.simulator.days.day import SimulatedDay, weekday_from
 from nsebus.simulator.exchange import Exchange
 from nsebus.simulator.faults import Fault
 from nsebus.simulator.wiring import settings_block
@@ -28,7 +28,7 @@ class Programme(NamedTuple):
     seed: int
     size: Size
 
-    def days(self) -> Iterator[list[Day]]:
+    def days(self) -> Iterator[list[SimulatedDay]]:
         """A date at a time, so that memory holds no more."""
         for day in self.dates:
             yield [make_day(feed, day, self.seed, self.size) for feed in self.feeds]
@@ -92,7 +92,7 @@ def write_settings(exchange: Exchange, path: Path, backfill_from: date | None) -
 
 def play(
     exchange: Exchange, programme: Programme, speed: float, *, wait: bool, lifecycle: Lifecycle
-) -> Iterator[Day]:
+) -> Iterator[SimulatedDay]:
     """Gives each day once it has been sent."""
     for days in programme.days():
         playing = exchange.start(days, speed, wait=wait)

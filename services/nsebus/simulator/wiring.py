@@ -12,8 +12,8 @@ from nsebus.simulator.days.corporate import V2_CODES
 from nsebus.simulator.days.day import USER
 from nsebus.simulator.outlets.folder import Folder
 from nsebus.simulator.outlets.multicast import MulticastGroup
-from nsebus.simulator.outlets.outlet import Outlet, Site, binding
-from nsebus.simulator.outlets.sftp import SftpServer
+from nsebus.simulator.outlets.outlet import Sender, Site, binding
+from nsebus.simulator.outlets.sftp import SftpSender
 from nsebus.simulator.outlets.tcp import TcpServer
 
 Table = dict[str, Any]
@@ -21,8 +21,8 @@ Table = dict[str, Any]
 _EVERY_INTERFACE = "0.0.0.0"
 
 
-def wire(site: Site, feed: Feed, transport: Transport) -> tuple[list[Outlet], Table]:
-    outlets: list[Outlet]
+def wire(site: Site, feed: Feed, transport: Transport) -> tuple[list[Sender], Table]:
+    outlets: list[Sender]
     source: Table = {"feed": feed, "transport": transport}
     if transport == "tcp":
         outlets = [tcp := TcpServer(site, feed)]
@@ -35,13 +35,13 @@ def wire(site: Site, feed: Feed, transport: Transport) -> tuple[list[Outlet], Ta
             with binding(site.network.host):
                 source["interface"] = socket.gethostbyname(site.network.host)
     elif transport == "sftp":
-        outlets = [sftp := SftpServer(site, feed)]
+        outlets = [sftp := SftpSender(site, feed)]
         source |= _sftp_settings(sftp)
     else:
         outlets = [folder := Folder(site, feed)]
         source["folder"] = str(folder.product_root)
     if SPECS[feed].has_attachments:
-        outlets.append(attachments := SftpServer(site, feed))
+        outlets.append(attachments := SftpSender(site, feed))
         source["attachments"] = _sftp_settings(attachments)
     if SPECS[feed].names_its_codes:
         source["codes"] = dict(V2_CODES)
@@ -65,7 +65,7 @@ def _tables(name: str, table: Table) -> Iterator[str]:
             yield from _tables(f"{name}.{key}", table[key])
 
 
-def _sftp_settings(server: SftpServer) -> Table:
+def _sftp_settings(server: SftpSender) -> Table:
     return {
         "addresses": _addresses(server),
         "user": USER,
@@ -74,6 +74,6 @@ def _sftp_settings(server: SftpServer) -> Table:
     }
 
 
-def _addresses(server: TcpServer | SftpServer) -> list[str]:
+def _addresses(server: TcpServer | SftpSender) -> list[str]:
     host = server.site.network.host
     return [f"{socket.gethostname() if host == _EVERY_INTERFACE else host}:{port}" for port in server.ports]

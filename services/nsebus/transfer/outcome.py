@@ -20,7 +20,7 @@ _NAMED = 3
 
 
 @dataclass
-class Outcome:
+class IngestOutcome:
     counts: IngestCounts | None
     """None if the decoders did not keep them: they are of an older release, or many loads came since."""
     dead_letters: Counter[str] = field(default_factory=Counter)
@@ -37,10 +37,14 @@ def dead_letters_end(bus: Bus) -> int:
     return kept_ranges(bus, [partition])[partition].stop if partition[0] in bus.metadata().topics else 0
 
 
-def read_outcome(bus: Bus, source: str, origin: str, offsets: list[Span], dead_letters_start: int) -> Outcome:
+def read_outcome(
+    bus: Bus, source: str, origin: str, offsets: list[Span], dead_letters_start: int
+) -> IngestOutcome:
     """Call it once every shard is past the offsets. A receiver's records may lie between them."""
     # Every decoder counts every message, whichever shard publishes it, so one checkpoint tells all.
-    outcome = Outcome(SourceState.of(read_checkpoints(bus, [source], [0])[source].get(0)).ingests.get(origin))
+    outcome = IngestOutcome(
+        SourceState.of(read_checkpoints(bus, [source], [0])[source].get(0)).ingests.get(origin)
+    )
     kept = kept_ranges(bus, [(bus.topic(DEAD_LETTER.name), 0)])
     unread = {at: range(max(dead_letters_start, span.start), span.stop) for at, span in kept.items()}
     for _, letter in records_of(bus, DEAD_LETTER, read_ranges(bus, unread)):
@@ -55,7 +59,7 @@ def read_outcome(bus: Bus, source: str, origin: str, offsets: list[Span], dead_l
     return outcome
 
 
-def summary(outcome: Outcome, unit: str) -> str:
+def summary(outcome: IngestOutcome, unit: str) -> str:
     """One line. `unit` is what the feed's repeats are told by: messages or files."""
     letters = f"Dead letters: {outcome.dead_letters.total()}"
     if outcome.dead_letters:
@@ -66,7 +70,7 @@ def summary(outcome: Outcome, unit: str) -> str:
     return f"{unit.capitalize()}: {fates}. {letters}."
 
 
-def advice(outcome: Outcome, source: str) -> Iterator[str]:
+def advice(outcome: IngestOutcome, source: str) -> Iterator[str]:
     """What a person should do next, if anything."""
     yield from outcome.conflicts
     if (counts := outcome.counts) and counts.repeated == counts.total > 0:

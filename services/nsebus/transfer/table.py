@@ -18,7 +18,7 @@ _WIDEST = 60
 _GAP = "  "
 
 
-class Table:
+class RecordTable:
     def __init__(self, width: int, fields: Sequence[str] | None = None) -> None:
         """Named fields are all shown, in that order, whatever the width."""
         self._width, self._fields = width, fields

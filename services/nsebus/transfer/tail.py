@@ -14,7 +14,7 @@ from nsebus.bus.reader.plan import ReadPlan
 from nsebus.bus.reader.spelling import NameCheck
 from nsebus.bus.reader.timeline import open_cursor
 from nsebus.codec.json_lines import to_json
-from nsebus.transfer.table import Table
+from nsebus.transfer.table import RecordTable
 
 
 def tail(
@@ -28,7 +28,9 @@ def tail(
             raise SetupError(f"the records of {topics} have no field {name!r}; {suggest(name, known)}")
     read, printed, names = named_record_reader(streams), 0, NameCheck(plans, notice)
     table = (
-        Table(shutil.get_terminal_size().columns, fields and _columns(plans, fields)) if as_table else None
+        RecordTable(shutil.get_terminal_size().columns, fields and _columns(plans, fields))
+        if as_table
+        else None
     )
     with open_cursor(plans) as cursor, ExitStack() as stack:
         stack.callback(names.stop)

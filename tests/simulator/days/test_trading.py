@@ -1,8 +1,8 @@
 from nsebus.base.clock import MINUTE, SECOND
-from nsebus.simulator.days.trading import Candle, Session, Traded
+from nsebus.simulator.days.trading import Candle, Traded, TradingHours
 
 OPEN = 225 * MINUTE  # not on the hour, as 09:15 is not
-SESSION = Session(OPEN, OPEN + 375 * MINUTE)
+SESSION = TradingHours(OPEN, OPEN + 375 * MINUTE)
 
 
 def traded(*trades):

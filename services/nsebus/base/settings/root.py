@@ -52,7 +52,7 @@ class Calendar(Section):
     sessions: tuple[SpecialSession, ...] = ()
 
 
-class Bars(Section):
+class BarSettings(Section):
     intervals: tuple[Annotated[str, AfterValidator(_checked_interval)], ...] = (
         "1m",
         "5m",
@@ -72,7 +72,7 @@ class Decoder(Section):
     """A file that is, or inflates to, more than this is refused."""
 
 
-class Spool(Section):
+class SpoolSettings(Section):
     folder: Path | None = None
     """The default is `spool` under `NSEBUS_HOME`."""
 
@@ -118,9 +118,9 @@ class Settings(Section):
     registry: Registry = Registry()
     sources: dict[Annotated[str, AfterValidator(checked_name)], Source] = Field(default_factory=dict)
     calendar: Calendar = Calendar()
-    bars: Bars = Bars()
+    bars: BarSettings = BarSettings()
     decoder: Decoder = Decoder()
-    spool: Spool = Spool()
+    spool: SpoolSettings = SpoolSettings()
     archive: Archive = Archive()
     gateway: Gateway = Gateway()
     monitor: Monitor = Monitor()

@@ -1,7 +1,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from nsebus.derived.bars.derivation import EndOfDay, OpenInterest
+from nsebus.derived.bars.derivation import EndOfDay, OpenInterestRow
 from nsebus.derived.bars.gaps import OpenGaps
 from nsebus.derived.bars.market_status import MarketStatus
 from nsebus.derived.bars.rules import BarRules
@@ -22,7 +22,7 @@ class Day:
     def add_quotes(self, quotes: Iterable[Quote], gaps: OpenGaps | None, is_index: bool) -> None:
         """`gaps` is None while none has been filled."""
 
-    def add_open_interest(self, rows: Iterable[OpenInterest]) -> None: ...
+    def add_open_interest(self, rows: Iterable[OpenInterestRow]) -> None: ...
     def settle(self, rows: Iterable[EndOfDay]) -> None: ...
     def set_extended(self, instrument: str, extended: bool) -> None:
         """Whether a contract keeps the extended market's hours."""

@@ -19,12 +19,12 @@ if TYPE_CHECKING:
 _EXTENDED_CATEGORY = "2"
 
 
-class Contract(NamedTuple):
+class ContractRow(NamedTuple):
     instrument: str
     category: str | None
 
 
-class OpenInterest(NamedTuple):
+class OpenInterestRow(NamedTuple):
     instrument: str
     market_type: str | None
     ts_event: int | None
@@ -56,8 +56,8 @@ class Bars(DailyDerivation):
     inputs = {  # noqa: RUF012
         "gap": Gap,
         **{each.topic: Status for spec in SPECS.values() if spec.market for each in spec.market.notices},
-        **dict.fromkeys(market_topics("contract"), Contract),
-        **dict.fromkeys(market_topics("open-interest"), OpenInterest),
+        **dict.fromkeys(market_topics("contract"), ContractRow),
+        **dict.fromkeys(market_topics("open-interest"), OpenInterestRow),
         **dict.fromkeys(QUOTES, Quote),
         **dict.fromkeys(market_topics("eod"), EndOfDay),
     }
@@ -94,11 +94,11 @@ class Bars(DailyDerivation):
             stream = ("ind" if is_index else "mkt") if spec.is_files else spec.batches.streams[-1]
             gaps = self._gaps.get(stream)
             day.add_quotes(rows, gaps if gaps and gaps.was_filled else None, is_index)
-        elif kind is OpenInterest:
+        elif kind is OpenInterestRow:
             day.add_open_interest(rows)
         elif kind is EndOfDay:
             day.settle(rows)
-        elif kind is Contract:
+        elif kind is ContractRow:
             for row in rows:
                 if row.category:
                     day.set_extended(row.instrument, row.category == _EXTENDED_CATEGORY)

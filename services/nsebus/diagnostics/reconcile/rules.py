@@ -10,7 +10,7 @@ from nsebus.client.records.common import Gap
 from nsebus.client.records.fo import MessageCount
 from nsebus.codec.snapshot_records import whole_size
 from nsebus.codec.spans import holds
-from nsebus.decoder.state import Day
+from nsebus.decoder.state import DayState
 from nsebus.feeds.files import parse_name
 from nsebus.feeds.spec import FeedSpec
 
@@ -74,7 +74,7 @@ def open_gaps(gaps: Iterable[Gap]) -> list[OpenGap]:
     return sorted(OpenGap(*stream, *span) for stream, spans in missing.items() for span in spans)
 
 
-def is_made_good(letter: Letter, spec: FeedSpec, day: Day | None, is_day_whole: bool) -> bool:
+def is_made_good(letter: Letter, spec: FeedSpec, day: DayState | None, is_day_whole: bool) -> bool:
     """Whether a dead letter is only a damaged copy of something that did come whole.
 
     `is_day_whole` says that every number is accounted for, up to the last.

@@ -26,7 +26,7 @@ from nsebus.diagnostics.status.archive import archive_problems
 from nsebus.diagnostics.status.report import (
     DEAD_LETTERS_SHOWN_FOR,
     OVERDUE_AFTER,
-    Gap,
+    GapReport,
     Lag,
     Report,
     SourceReport,
@@ -129,11 +129,11 @@ def _current_days(checkpoint: Checkpoint | None) -> list[date]:
     return sorted({max(days), days[-1]}) if days else []
 
 
-def _open_gaps(checkpoint: Checkpoint | None) -> list[Gap]:
+def _open_gaps(checkpoint: Checkpoint | None) -> list[GapReport]:
     """The decoder's state has them ready, where the gap topic would have to be read from its start."""
     days = SourceState.of(checkpoint).days
     return [
-        Gap(day, name, *span)
+        GapReport(day, name, *span)
         for day in sorted(days)[-1:]
         for name, stream in days[day].streams.items()
         for run in stream.runs

@@ -39,7 +39,7 @@ class Lag:
 
 
 @dataclass(frozen=True)
-class Gap:
+class GapReport:
     trade_date: date
     stream: str
     first: int
@@ -63,7 +63,7 @@ class SourceReport:
     needs_receiver: bool = False
     receivers: list[Receiver] = field(default_factory=list)
     lag: Lag = Lag()
-    gaps: list[Gap] = field(default_factory=list)
+    gaps: list[GapReport] = field(default_factory=list)
     """Those still open on its newest trade date."""
     dead_letters: DeadLetters | None = None
     waiting: str | None = None

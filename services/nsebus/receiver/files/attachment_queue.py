@@ -36,7 +36,7 @@ class Attachment(BaseModel):
         return self.trade_date, self.sequence, self.attachment
 
 
-class Attachments(StateFile):
+class PendingAttachments(StateFile):
     items: list[Attachment] = Field(default_factory=list)
 
 
@@ -68,7 +68,9 @@ class AttachmentQueue:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._mutex = threading.Lock()
-        self._items = {item.key: item for item in (Attachments.load(path) or Attachments()).items}
+        self._items = {
+            item.key: item for item in (PendingAttachments.load(path) or PendingAttachments()).items
+        }
 
     @property
     def unfetched(self) -> list[Attachment]:
@@ -97,4 +99,4 @@ class AttachmentQueue:
             self._save()
 
     def _save(self) -> None:
-        Attachments(items=list(self._items.values())).save(self._path)
+        PendingAttachments(items=list(self._items.values())).save(self._path)

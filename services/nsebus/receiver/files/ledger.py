@@ -12,7 +12,7 @@ from nsebus.receiver.files.completeness import Completeness
 from nsebus.receiver.files.download import Download
 from nsebus.receiver.files.listing import FeedFile
 from nsebus.receiver.files.unacknowledged import SpooledFile, Unacknowledged
-from nsebus.receiver.spool.queue import Position, Spool
+from nsebus.receiver.spool.queue import Spool, SpoolPosition
 from nsebus.receiver.state import StateFile
 
 log = structlog.get_logger(__name__)
@@ -76,7 +76,7 @@ class Ledger:
         before = self._day(file.day).files[file.key]
         return before is not None and before.sha256 != _digest(fetched.content)
 
-    def add(self, file: FeedFile, fetched: Download, entries: Sequence[Position]) -> None:
+    def add(self, file: FeedFile, fetched: Download, entries: Sequence[SpoolPosition]) -> None:
         content, completeness = fetched
         growing = GrowingFile(
             size=len(content), sha256=_digest(content), was_cut=completeness is Completeness.CUT

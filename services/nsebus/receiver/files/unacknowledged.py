@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 from pydantic import Field
 
-from nsebus.receiver.spool.queue import Position, Spool
+from nsebus.receiver.spool.queue import Spool, SpoolPosition
 from nsebus.receiver.state import StateFile
 
 
 class SpooledFile(NamedTuple):
     day: date
     key: str
-    entries: Sequence[Position]
+    entries: Sequence[SpoolPosition]
     """Where each of its chunks starts."""
 
 

@@ -15,7 +15,7 @@ from nsebus.receiver.spool.segment import START, SUFFIX, Segment
 SEGMENT_BYTES = 8 << 20
 
 
-class Position(NamedTuple):
+class SpoolPosition(NamedTuple):
     segment: int
     offset: int
 
@@ -30,7 +30,7 @@ class Spool:
         """Why the disk takes no writes, for as long as it does not."""
         self.losses = 0
         """How many torn, damaged or missing parts have been found since it was opened."""
-        self._skipped: set[tuple[Position, Position]] = set()
+        self._skipped: set[tuple[SpoolPosition, SpoolPosition]] = set()
         self._segment_bytes = segment_bytes
         self._mutex = threading.Lock()
         self._claim = _claim(folder)
@@ -60,18 +60,18 @@ class Spool:
             return sum(len(segment.unwritten) for segment in self._unwritten if segment.size > START)
 
     @property
-    def start(self) -> Position:
+    def start(self) -> SpoolPosition:
         """Where what is not acknowledged begins."""
         with self._mutex:
             first = next(iter(self._segments.values()))
-            return Position(first.number, first.acknowledged)
+            return SpoolPosition(first.number, first.acknowledged)
 
-    def append(self, entry: Entry) -> Position:
+    def append(self, entry: Entry) -> SpoolPosition:
         """Gives the position at which it starts."""
         with self._mutex:
             if self._last.size >= self._segment_bytes:
                 self._roll()
-            position = Position(self._last.number, self._last.size)
+            position = SpoolPosition(self._last.number, self._last.size)
             self._last.append(entry)
             if self._last not in self._unwritten:
                 self._unwritten.append(self._last)
@@ -79,7 +79,7 @@ class Spool:
         self.appended.set()
         return position
 
-    def read(self, position: Position) -> tuple[Entry, Position] | None:
+    def read(self, position: SpoolPosition) -> tuple[Entry, SpoolPosition] | None:
         """The first entry from `position` on, and the position after it."""
         with self._mutex:
             for number in range(position.segment, self._last.number + 1):
@@ -87,14 +87,14 @@ class Spool:
                     offset = position.offset if number == position.segment else segment.acknowledged
                     if offset < segment.size:
                         entry, end = segment.read(offset)
-                        span = Position(number, offset), Position(number, end)
+                        span = SpoolPosition(number, offset), SpoolPosition(number, end)
                         if not entry.frames and span not in self._skipped:
                             self._skipped.add(span)
                             self.losses += 1
                         return entry, span[1]
             return None
 
-    def has_kept(self, position: Position) -> bool:
+    def has_kept(self, position: SpoolPosition) -> bool:
         """Whether an entry of an earlier run is known to be in Kafka, or is still whole here.
 
         This also finds a cut that falls between two entries, which no checksum shows.
@@ -111,12 +111,12 @@ class Spool:
             self.losses += not is_whole
             return is_whole
 
-    def was_skipped(self, position: Position) -> bool:
+    def was_skipped(self, position: SpoolPosition) -> bool:
         """Whether `read` has passed over this position as damage."""
         with self._mutex:
             return any(start <= position < end for start, end in self._skipped)
 
-    def acknowledge(self, position: Position) -> None:
+    def acknowledge(self, position: SpoolPosition) -> None:
         """Kafka has everything before `position`."""
         with self._mutex:
             for number, segment in self._segments.items():

@@ -3,13 +3,13 @@
 from collections import Counter
 
 from nsebus.codec.frames import framing_of
-from nsebus.simulator.days.day import Batch, Day
+from nsebus.simulator.days.day import Batch, SimulatedDay
 
 
 class Batcher:
     """Messages of one moment and one stream share a batch, up to `limit` of them."""
 
-    def __init__(self, day: Day, limit: int, *, compress: bool = True) -> None:
+    def __init__(self, day: SimulatedDay, limit: int, *, compress: bool = True) -> None:
         self._day = day
         self._limit = limit
         self._compress = compress

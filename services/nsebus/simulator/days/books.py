@@ -8,7 +8,7 @@ from nsebus.codec.naming import instrument_name
 from nsebus.feeds import fo
 from nsebus.simulator.days.contracts import Contract
 from nsebus.simulator.days.prices import Walk
-from nsebus.simulator.days.trading import TICK, Session, Traded
+from nsebus.simulator.days.trading import TICK, Traded, TradingHours
 
 # The encoder is too slow for a million quotes. A test holds these two to what it would give.
 _QUOTE = b"%bN%11d%10.2f%12d%10.2f%12d%10.2f%12d %10.2f%10.2f%10.2f%10.2f%10.2f%22d.%02d"
@@ -28,7 +28,7 @@ class Book:
         "traded",
     )
 
-    def __init__(self, contract: Contract, master: dict[str, Any], spot: Walk, session: Session) -> None:
+    def __init__(self, contract: Contract, master: dict[str, Any], spot: Walk, session: TradingHours) -> None:
         self.contract, self.master = contract, master
         self.listing = encode(fo.CONTRACT_1_1, contract.fields() | master)
         self.traded = Traded(session, contract.price(contract.underlying.spot))

@@ -5,13 +5,13 @@ from datetime import date
 from importlib import import_module
 
 from nsebus.base.settings import Feed
-from nsebus.simulator.days.day import Day, Size
+from nsebus.simulator.days.day import SimulatedDay, Size
 
 __all__ = ["Size", "make_day"]
 
 
-def make_day(feed: Feed, day: date, seed: int, size: Size) -> Day:
+def make_day(feed: Feed, day: date, seed: int, size: Size) -> SimulatedDay:
     """By the `make_day` of the module here that has the feed's name, less any version."""
     module = re.sub(r"-v\d+$", "", feed).replace("-", "_")
-    made: Day = import_module(f"{__package__}.{module}").make_day(feed, day, seed, size)
+    made: SimulatedDay = import_module(f"{__package__}.{module}").make_day(feed, day, seed, size)
     return made

@@ -11,7 +11,7 @@ from nsebus.codec.encoding import encode
 from nsebus.feeds import corporate, corporate_v1, corporate_v2
 from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.days.batching import Batcher
-from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, File, Size, session_of
+from nsebus.simulator.days.day import FULL_DAY_MINUTES, File, SimulatedDay, Size, session_of
 from nsebus.simulator.days.filings_v1 import filing_v1
 from nsebus.simulator.days.filings_v2 import filing_v2
 from nsebus.simulator.days.holdings import ownership
@@ -30,7 +30,7 @@ _V1_MESSAGES = {
 _V2_MESSAGES = {name: (V2_CODES[name], layout) for name, layout in corporate_v2.MESSAGES.items()}
 
 
-def make_day(feed: Feed, day: date, seed: int, size: Size) -> Day:
+def make_day(feed: Feed, day: date, seed: int, size: Size) -> SimulatedDay:
     # A rollup's key has no source, so each version has companies of its own.
     first = size.companies + 1 if SPECS[feed].names_its_codes else 1
     return corporate_day(feed, day, seed, companies=size.companies, first=first, minutes=size.minutes)
@@ -44,9 +44,9 @@ def corporate_day(
     companies: int = 6,
     first: int = 1,
     minutes: int = FULL_DAY_MINUTES,
-) -> Day:
+) -> SimulatedDay:
     """Each company files one result and two quarters' shareholding. The first then revises its result."""
-    writer = _Writer(Day(feed, day), seed, range(first, first + companies))
+    writer = _Writer(SimulatedDay(feed, day), seed, range(first, first + companies))
     session = session_of(day, minutes)
     writer.announce(session.open, session.close)
     evening = max(ist_micros(day, time(17)), session.close)
@@ -57,7 +57,7 @@ def corporate_day(
 
 
 class _Writer:
-    def __init__(self, day: Day, seed: int, companies: range) -> None:
+    def __init__(self, day: SimulatedDay, seed: int, companies: range) -> None:
         self._day = day
         self._seed = seed
         self._companies = companies
@@ -111,6 +111,6 @@ class _Writer:
                     self.send(start + number * SECOND, message, owners.heading | row)
                 self._day.filings.append(owners.figures)
 
-    def finish(self) -> Day:
+    def finish(self) -> SimulatedDay:
         self._batcher.flush()
         return self._day

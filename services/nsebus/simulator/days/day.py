@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 from nsebus.base.clock import MINUTE, ist_micros
 from nsebus.base.settings import Feed
-from nsebus.simulator.days.trading import Session, Traded
+from nsebus.simulator.days.trading import Traded, TradingHours
 
 FULL_DAY_MINUTES = 375
 USER = "SIMULATED"
@@ -47,7 +47,7 @@ Event = Batch | File
 
 
 @dataclass
-class Day:
+class SimulatedDay:
     feed: Feed
     date: date
     batches: list[Batch] = field(default_factory=list)
@@ -67,9 +67,9 @@ class Day:
         return b"".join(batch.data for batch in self.batches)
 
 
-def session_of(day: date, minutes: int) -> Session:
+def session_of(day: date, minutes: int) -> TradingHours:
     opens = ist_micros(day, time(9, 15))
-    return Session(opens, opens + minutes * MINUTE)
+    return TradingHours(opens, opens + minutes * MINUTE)
 
 
 def weekday_from(day: date, step: int) -> date:

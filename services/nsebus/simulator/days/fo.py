@@ -15,9 +15,9 @@ from nsebus.feeds import fo
 from nsebus.simulator.days.batching import Batcher
 from nsebus.simulator.days.books import Book
 from nsebus.simulator.days.contracts import Contract, list_contracts, trade_weights
-from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, FoVersion, Size, session_of
+from nsebus.simulator.days.day import FULL_DAY_MINUTES, FoVersion, SimulatedDay, Size, session_of
 from nsebus.simulator.days.prices import Walk
-from nsebus.simulator.days.trading import TICK, Session, Traded, rupees
+from nsebus.simulator.days.trading import TICK, Traded, TradingHours, rupees
 
 Sent = tuple[int, str, bytes]
 """A message's time, code and data."""
@@ -28,7 +28,7 @@ _QUOTES_PER_SPREAD = 100
 _MARKETS = [{"market_type": kind, "eligible": kind == "N", "open": True} for kind in "NOSA"]
 
 
-def make_day(_feed: Feed, day: date, seed: int, size: Size) -> Day:
+def make_day(_feed: Feed, day: date, seed: int, size: Size) -> SimulatedDay:
     return fo_day(
         day, seed, contracts=size.contracts, quotes=size.quotes, minutes=size.minutes, version=size.fo_version
     )
@@ -45,11 +45,11 @@ def fo_day(
     per_batch: int = 20,
     compress: bool = True,
     version: FoVersion = "1.1",
-) -> Day:
+) -> SimulatedDay:
     """With `all_trade`, the first quotes are a trade in each contract; otherwise many never trade."""
     random, session = Random(f"fo {day} {seed}"), session_of(day, minutes)
     books = _open_books(list_contracts(day, contracts, Random(seed)), session, random)
-    made = Day("fo", day)
+    made = SimulatedDay("fo", day)
     batcher = Batcher(made, per_batch, compress=compress)
     kinds: dict[str, tuple[str | None, int]] = {"FR": (None, fo.code("FR"))}
     kinds |= {fo.letters(code): (layout.topic, code) for code, layout in fo.MESSAGES.items()}
@@ -68,7 +68,7 @@ def fo_day(
     return made
 
 
-def _open_books(contracts: Sequence[Contract], session: Session, random: Random) -> list[Book]:
+def _open_books(contracts: Sequence[Contract], session: TradingHours, random: Random) -> list[Book]:
     underlyings = dict.fromkeys(contract.underlying for contract in contracts)
     spots = {underlying: Walk(random, session.open, underlying.spot) for underlying in underlyings}
     books = []
@@ -85,11 +85,11 @@ def _open_books(contracts: Sequence[Contract], session: Session, random: Random)
     return books
 
 
-def _master(books: Sequence[Book], session: Session) -> Iterator[Sent]:
+def _master(books: Sequence[Book], session: TradingHours) -> Iterator[Sent]:
     return _counted(session.open - 10 * SECOND, "FT", [book.listing for book in books])
 
 
-def _pre_open(books: Sequence[Book], session: Session) -> Iterator[Sent]:
+def _pre_open(books: Sequence[Book], session: TradingHours) -> Iterator[Sent]:
     """The longer master, and a quote for each future whose quantity is only indicative."""
     at = session.open - 15 * MINUTE
     masters = [encode(fo.CONTRACT, book.master | _terms(book.contract)) for book in books]
@@ -104,13 +104,13 @@ def _pre_open(books: Sequence[Book], session: Session) -> Iterator[Sent]:
     yield _sent(at + 8 * MINUTE, "PC", {"market_type": "N"})
 
 
-def _opening(session: Session) -> Iterator[Sent]:
+def _opening(session: TradingHours) -> Iterator[Sent]:
     yield _sent(session.open, "FO", {"market_type": "N"})
     yield _sent(session.open, "FB", {"message_code": "NSE", "text": "This market is simulated."})
 
 
 def _trading(
-    books: Sequence[Book], session: Session, quotes: int, forced: int, random: Random
+    books: Sequence[Book], session: TradingHours, quotes: int, forced: int, random: Random
 ) -> Iterator[Sent]:
     chance = random.random
     traders = random.choices(books, trade_weights(len(books)), k=quotes)
@@ -133,13 +133,13 @@ def _trading(
             yield _spread_quote(at, *random.choice(spreads))
 
 
-def _time_of(part: float, session: Session) -> int:
+def _time_of(part: float, session: TradingHours) -> int:
     """When that part of the day's quotes has been sent: the open and the close are the busiest."""
     elapsed = (part - 0.08 * math.sin(2 * math.pi * part)) * (session.close - session.open)
     return session.open + int(elapsed / SECOND) * SECOND
 
 
-def _spreads(books: Sequence[Book], session: Session) -> list[tuple[Book, Book, Traded]]:
+def _spreads(books: Sequence[Book], session: TradingHours) -> list[tuple[Book, Book, Traded]]:
     futures = sorted(
         (book for book in books if not book.contract.option_type), key=lambda book: book.contract[:2]
     )
@@ -163,13 +163,13 @@ def _spread_quote(at: int, near: Book, far: Book, traded: Traded) -> Sent:
     return _sent(at, "FP", record)
 
 
-def _reference_prices(books: Sequence[Book], session: Session) -> Iterator[Sent]:
+def _reference_prices(books: Sequence[Book], session: TradingHours) -> Iterator[Sent]:
     """The closing auction's. Their layout is not known, so these bytes are made up."""
     for book in (book for book in books if not book.contract.option_type):
         yield session.close, "FR", f"{book.instrument:25}{rupees(book.traded.day.close):10}".encode()
 
 
-def _closing(books: Sequence[Book], session: Session) -> Iterator[Sent]:
+def _closing(books: Sequence[Book], session: TradingHours) -> Iterator[Sent]:
     yield _sent(session.close, "FC", {"market_type": "N"})
     at = session.close + 30 * MINUTE
     unlisted = books[-1].contract._replace(strike=books[-1].contract.underlying.spot * 9, option_type="CE")

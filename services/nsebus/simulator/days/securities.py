@@ -7,7 +7,7 @@ from typing import Any
 from nsebus.base.clock import MINUTE, to_datetime
 from nsebus.simulator.days.actions import price_multiple
 from nsebus.simulator.days.prices import Walk, placeholder_company, placeholder_symbol
-from nsebus.simulator.days.trading import TICK, Session, Traded, on_tick, rupees
+from nsebus.simulator.days.trading import TICK, Traded, TradingHours, on_tick, rupees
 
 PRE_OPEN_STARTS, PRE_OPEN_MATCHES = -15 * MINUTE, -7 * MINUTE
 """From the open."""
@@ -16,7 +16,9 @@ PRE_OPEN_STARTS, PRE_OPEN_MATCHES = -15 * MINUTE, -7 * MINUTE
 class Security:
     """What it is depends on the seed alone, so that one day's master holds for the next."""
 
-    def __init__(self, number: int, seed: int, session: Session, random: Random, series: str = "EQ") -> None:
+    def __init__(
+        self, number: int, seed: int, session: TradingHours, random: Random, series: str = "EQ"
+    ) -> None:
         standing = Random(f"security {number} {seed}")
         reference = on_tick(min(standing.lognormvariate(10.8, 1) + 10_00, 8000_00))
         reference *= price_multiple(number, to_datetime(session.open).date())
@@ -71,7 +73,7 @@ class Security:
 
 
 class CashMarket:
-    def __init__(self, count: int, seed: int, session: Session, random: Random) -> None:
+    def __init__(self, count: int, seed: int, session: TradingHours, random: Random) -> None:
         self.normal = [Security(number, seed, session, random) for number in range(1, count + 1)]
         self.auctioned = {
             "C": Security(count + 1, seed, session, random, "SM"),

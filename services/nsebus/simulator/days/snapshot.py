@@ -14,7 +14,7 @@ from nsebus.feeds import snapshot
 from nsebus.feeds.files import folder_name
 from nsebus.feeds.indices import INDEX_NAMES, INDIA_VIX
 from nsebus.feeds.layout import Layout
-from nsebus.simulator.days.day import FULL_DAY_MINUTES, Day, File, Size, session_of, weekday_from
+from nsebus.simulator.days.day import FULL_DAY_MINUTES, File, SimulatedDay, Size, session_of, weekday_from
 from nsebus.simulator.days.prices import Walk
 from nsebus.simulator.days.securities import PRE_OPEN_MATCHES, PRE_OPEN_STARTS, CashMarket, Security
 from nsebus.simulator.days.trading import Candle, Traded, rupees
@@ -26,11 +26,13 @@ _AUCTION_FILES = {"C": "ca1", "G": "ca2"}
 _AUCTION_MINUTES = 3
 
 
-def make_day(_feed: Feed, day: date, seed: int, size: Size) -> Day:
+def make_day(_feed: Feed, day: date, seed: int, size: Size) -> SimulatedDay:
     return snapshot_day(day, seed, securities=size.securities, minutes=size.minutes)
 
 
-def snapshot_day(day: date, seed: int = 0, *, securities: int = 50, minutes: int = FULL_DAY_MINUTES) -> Day:
+def snapshot_day(
+    day: date, seed: int = 0, *, securities: int = 50, minutes: int = FULL_DAY_MINUTES
+) -> SimulatedDay:
     """The one-minute product. Its first file is the previous weekday's master, which the day's files need."""
     random, session = Random(f"snapshot {day} {seed}"), session_of(day, minutes)
     market = CashMarket(securities, seed, session, random)
@@ -38,7 +40,7 @@ def snapshot_day(day: date, seed: int = 0, *, securities: int = 50, minutes: int
         token: (Walk(random, session.open, level), Traded(session, level))
         for token, level in _INDEX_LEVELS.items()
     }
-    files = _Files(Day("snapshot", day))
+    files = _Files(SimulatedDay("snapshot", day))
     files.master(session.open + PRE_OPEN_STARTS, weekday_from(day, -1), market.listed)
     at = session.open + PRE_OPEN_MATCHES
     files.numbered(at, "mkt", snapshot.QUOTE, [_quote(s, [at], at) for s in market.active()])
@@ -89,7 +91,7 @@ def _interval(candle: Candle) -> dict[str, Any]:
 
 
 class _Files:
-    def __init__(self, day: Day) -> None:
+    def __init__(self, day: SimulatedDay) -> None:
         self.day = day
         self._numbers: Counter[str] = Counter()
 

@@ -11,9 +11,9 @@ from nsebus.codec.encoding import encode_row
 from nsebus.feeds.files import CSV
 from nsebus.feeds.stockwise import MESSAGES
 from nsebus.simulator.days import actions
-from nsebus.simulator.days.day import FULL_DAY_MINUTES, USER, Day, File, Size, session_of
+from nsebus.simulator.days.day import FULL_DAY_MINUTES, USER, File, SimulatedDay, Size, session_of
 from nsebus.simulator.days.securities import PRE_OPEN_MATCHES, PRE_OPEN_STARTS, CashMarket, Security
-from nsebus.simulator.days.trading import Session, rupees
+from nsebus.simulator.days.trading import TradingHours, rupees
 
 Row = tuple[str, Mapping[str, Any]]
 """A code, and the fields."""
@@ -21,14 +21,16 @@ Row = tuple[str, Mapping[str, Any]]
 _NORMAL = {"market_type": "N"}
 
 
-def make_day(_feed: Feed, day: date, seed: int, size: Size) -> Day:
+def make_day(_feed: Feed, day: date, seed: int, size: Size) -> SimulatedDay:
     return stockwise_day(day, seed, securities=size.securities, minutes=size.minutes)
 
 
-def stockwise_day(day: date, seed: int = 0, *, securities: int = 20, minutes: int = FULL_DAY_MINUTES) -> Day:
+def stockwise_day(
+    day: date, seed: int = 0, *, securities: int = 20, minutes: int = FULL_DAY_MINUTES
+) -> SimulatedDay:
     random, session = Random(f"stockwise {day} {seed}"), session_of(day, minutes)
     market = CashMarket(securities, seed, session, random)
-    made = Day("stockwise", day)
+    made = SimulatedDay("stockwise", day)
     for at, rows in _files(market, session, random):
         data = b"".join(encode_row(code, MESSAGES[code], record) + b"\r\n" for code, record in rows)
         made.files.append(File(at, f"{USER}_{to_datetime(at):%d%m%Y_%H%M%S}.csv", data, CSV, len(rows)))
@@ -37,7 +39,7 @@ def stockwise_day(day: date, seed: int = 0, *, securities: int = 20, minutes: in
     return made
 
 
-def _files(market: CashMarket, session: Session, random: Random) -> Iterator[tuple[int, list[Row]]]:
+def _files(market: CashMarket, session: TradingHours, random: Random) -> Iterator[tuple[int, list[Row]]]:
     at = session.open + PRE_OPEN_STARTS
     yield at - MINUTE, _master(market)
     yield at, [("PO", _NORMAL), *(("PN", security.auction(at, "N")) for security in market.normal)]

@@ -10,7 +10,7 @@ TICK = 5
 _CLOSING_PERIOD = 30 * MINUTE
 
 
-class Session(NamedTuple):
+class TradingHours(NamedTuple):
     open: int
     close: int
 
@@ -49,7 +49,7 @@ class Traded:
 
     __slots__ = ("day", "minutes", "previous_close", "session")
 
-    def __init__(self, session: Session, previous_close: int) -> None:
+    def __init__(self, session: TradingHours, previous_close: int) -> None:
         self.session = session
         self.previous_close = previous_close
         self.day = Candle(0, 0, 0, previous_close, 0, 0)

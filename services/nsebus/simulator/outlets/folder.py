@@ -7,15 +7,15 @@ from contextlib import AsyncExitStack
 
 from nsebus.base.settings import Feed
 from nsebus.feeds.catalogue import SPECS
-from nsebus.simulator.days.day import Day, Event, File
-from nsebus.simulator.faults import Fault, Step
-from nsebus.simulator.outlets.outlet import Outlet, Site
+from nsebus.simulator.days.day import Event, File, SimulatedDay
+from nsebus.simulator.faults import Delivery, Fault
+from nsebus.simulator.outlets.outlet import Sender, Site
 
 _PIECES = {Fault.HALF_WRITTEN: 2, Fault.SLOW: 10}
 
 
-class Folder(Outlet):
-    FAULTS = Outlet.FAULTS | set(_PIECES)
+class Folder(Sender):
+    FAULTS = Sender.FAULTS | set(_PIECES)
 
     def __init__(self, site: Site, feed: Feed) -> None:
         super().__init__(site, feed)
@@ -28,10 +28,10 @@ class Folder(Outlet):
         shutil.rmtree(self.path, ignore_errors=True)  # an earlier run's day
         self.product_root.mkdir(parents=True)
 
-    def events(self, day: Day) -> Sequence[Event]:
+    def events(self, day: SimulatedDay) -> Sequence[Event]:
         return day.files
 
-    async def perform(self, step: Step) -> None:
+    async def perform(self, step: Delivery) -> None:
         if step.fault is Fault.SILENCE:
             await asyncio.sleep(self.site.faults.seconds)
         for file in step.sent:

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 
 from nsebus.base.settings import Feed
 from nsebus.base.settings.source import FEEDS
-from nsebus.simulator.faults import Step
+from nsebus.simulator.faults import Delivery
 from nsebus.simulator.outlets.outlet import BatchOutlet, Site, binding
 
 _DATAGRAMS_PER_BURST = 8
@@ -30,7 +30,7 @@ class MulticastGroup(BatchOutlet):
             self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, network.ttl)
         await super().open(closing)
 
-    async def perform(self, step: Step) -> None:
+    async def perform(self, step: Delivery) -> None:
         await super().perform(step)
         self._steps += 1
         if self._steps % _DATAGRAMS_PER_BURST == 0:  # nothing else holds back a sender of datagrams

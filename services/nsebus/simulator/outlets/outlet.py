@@ -17,8 +17,8 @@ from nsebus.codec.frames import framing_of
 from nsebus.feeds import corporate_v2
 from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.days.corporate import V2_CODES
-from nsebus.simulator.days.day import Day, Event
-from nsebus.simulator.faults import DATA_FAULTS, Fault, Faults, Step
+from nsebus.simulator.days.day import Event, SimulatedDay
+from nsebus.simulator.faults import DATA_FAULTS, Delivery, Fault, Faults
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Site:
     """Set by the first login to any of them."""
 
 
-class Outlet(ABC):
+class Sender(ABC):
     FAULTS: ClassVar[frozenset[Fault]] = DATA_FAULTS | {Fault.SILENCE}
     TAKES_LOGINS: ClassVar[bool] = False
 
@@ -61,14 +61,14 @@ class Outlet(ABC):
     async def open(self, closing: AsyncExitStack) -> None: ...
 
     @abstractmethod
-    def events(self, day: Day) -> Sequence[Event]:
+    def events(self, day: SimulatedDay) -> Sequence[Event]:
         """The part of a day that leaves by this outlet."""
 
     async def begin_day(self, *, wait: bool) -> None:  # noqa: B027
         """With `wait`, an outlet may hold its day until someone is there to take it."""
 
     @abstractmethod
-    async def perform(self, step: Step) -> None: ...
+    async def perform(self, step: Delivery) -> None: ...
 
     def refuses(self) -> bool:
         """Ask once for each connection."""
@@ -76,7 +76,7 @@ class Outlet(ABC):
         return self._refusals_left >= 0
 
 
-class BatchOutlet(Outlet):
+class BatchOutlet(Sender):
     def __init__(self, site: Site, feed: Feed) -> None:
         super().__init__(site, feed)
         self.framing = framing_of(feed)
@@ -89,10 +89,10 @@ class BatchOutlet(Outlet):
     async def open(self, closing: AsyncExitStack) -> None:
         closing.callback(asyncio.create_task(self._beat()).cancel)
 
-    def events(self, day: Day) -> Sequence[Event]:
+    def events(self, day: SimulatedDay) -> Sequence[Event]:
         return day.batches
 
-    async def perform(self, step: Step) -> None:
+    async def perform(self, step: Delivery) -> None:
         if step.fault is Fault.SILENCE:
             await self.fall_silent()
         for batch in step.sent:

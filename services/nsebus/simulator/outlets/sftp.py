@@ -9,12 +9,12 @@ import asyncssh
 from nsebus.base.settings import Feed
 from nsebus.simulator.credentials import key_in
 from nsebus.simulator.days.day import USER
-from nsebus.simulator.faults import Fault, Step
+from nsebus.simulator.faults import Delivery, Fault
 from nsebus.simulator.outlets.folder import Folder
 from nsebus.simulator.outlets.outlet import Site, binding
 
 
-class SftpServer(Folder):
+class SftpSender(Folder):
     FAULTS = Folder.FAULTS | {Fault.DISCONNECT, Fault.REFUSE}
     TAKES_LOGINS = True
 
@@ -47,7 +47,7 @@ class SftpServer(Folder):
                 )
             closing.callback(listener.close)
 
-    async def perform(self, step: Step) -> None:
+    async def perform(self, step: Delivery) -> None:
         await super().perform(step)
         if step.fault is Fault.DISCONNECT:
             self._disconnect()
@@ -58,7 +58,7 @@ class SftpServer(Folder):
 
 
 class _Doorkeeper(asyncssh.SSHServer):
-    def __init__(self, server: SftpServer) -> None:
+    def __init__(self, server: SftpSender) -> None:
         self._server = server
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:

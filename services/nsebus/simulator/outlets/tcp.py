@@ -11,7 +11,7 @@ from nsebus.codec.session import Reply, ReplyCode
 from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.credentials import password_in
 from nsebus.simulator.days.day import USER, Batch
-from nsebus.simulator.faults import Fault, Step
+from nsebus.simulator.faults import Delivery, Fault
 from nsebus.simulator.outlets.outlet import BatchOutlet, Site, binding
 from nsebus.simulator.outlets.sessions import Account, Journal
 
@@ -52,7 +52,7 @@ class TcpServer(BatchOutlet):
         if wait and not self._login.resend_codes:
             await self._has_listener.wait()
 
-    async def perform(self, step: Step) -> None:
+    async def perform(self, step: Delivery) -> None:
         if step.fault is Fault.DISCONNECT:
             had_listener = self._has_listener.is_set()
             self.transmit(step.event.data[: len(step.event.data) // 2])
@@ -77,7 +77,7 @@ class TcpServer(BatchOutlet):
             else:
                 client.write(batch)
 
-    def _record(self, step: Step) -> None:
+    def _record(self, step: Delivery) -> None:
         if self._login.resend_codes and isinstance(step.event, Batch):
             self._journal.add(step.event)
 

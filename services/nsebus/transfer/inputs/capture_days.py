@@ -16,7 +16,7 @@ _REMEMBERED = 256
 
 
 @dataclass
-class Segment:
+class NumberingRun:
     """A stretch of the captures in which the numbering does not start again."""
 
     start: int
@@ -31,7 +31,7 @@ class SegmentFinder:
     """Inflating every batch would halve the speed of a load, so the later ones of a segment are sampled."""
 
     def __init__(self, source: Source) -> None:
-        self.segments: list[Segment] = []
+        self.segments: list[NumberingRun] = []
         self.batches = 0
         self._source, self._framing = source, framing_of(source.feed)
         self._recognise = Recogniser(source.feed, source)
@@ -65,7 +65,7 @@ class SegmentFinder:
             return
         if messages:
             if self._starts_segment(messages[0]):
-                self.segments.append(Segment(self.batches, messages[0].sequence, self._is_new_file))
+                self.segments.append(NumberingRun(self.batches, messages[0].sequence, self._is_new_file))
                 self._first_stamped.clear()
             self._is_new_file, self._last_number = False, messages[-1].sequence
             self._count_stamps(messages, len(batches))
@@ -97,7 +97,7 @@ class SegmentFinder:
                     yield message
 
 
-def date_the_rest(segments: Sequence[Segment]) -> None:
+def date_the_rest(segments: Sequence[NumberingRun]) -> None:
     """Gives each undated segment a neighbour's date.
 
     One that starts from 1 holds the master of the day that follows. Any other is the end of the day before.

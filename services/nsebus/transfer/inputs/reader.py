@@ -20,7 +20,7 @@ from nsebus.codec.stamps import file_stamps, likeliest_day, stamped_days
 from nsebus.feeds import stockwise
 from nsebus.feeds.files import CSV, FileName, parse_name
 from nsebus.transfer.inputs import identify
-from nsebus.transfer.inputs.capture_days import Segment, SegmentFinder, date_the_rest
+from nsebus.transfer.inputs.capture_days import NumberingRun, SegmentFinder, date_the_rest
 from nsebus.transfer.inputs.captures import read_capture
 from nsebus.transfer.inputs.paths import files_in
 
@@ -52,7 +52,7 @@ class InputReader:
         self.wrong_date: str | None = None
         """Says so, if most of the stamps contradict `trade_date` or the files' names."""
         self.files: list[DatedFile] = []
-        self._segments: list[Segment] = []
+        self._segments: list[NumberingRun] = []
         found = [file for path in paths for file in files_in(path)]
         if source.spec.is_files:
             self.paths = self._choose_files(found)
