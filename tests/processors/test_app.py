@@ -79,7 +79,7 @@ def assert_as_in_a_clean_run(bus, expected):
                 version = bus.schemas.read(value)["version"]
                 assert version >= versions.get((topic, key), 0), (topic, key)
                 versions[topic, key] = version
-    assert len(last) == 9
+    assert len(last) == 11
     assert comparable(bus.schemas, last) == expected
 
 
