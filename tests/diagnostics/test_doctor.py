@@ -18,7 +18,8 @@ def amiss(bus, **changes):
     return {
         each.subject: f"{each.outcome} {each.text}"
         for each in findings
-        if each.outcome is not Outcome.OK and each.subject != "disk"
+        if each.outcome is not Outcome.OK
+        and each.subject not in ("disk", "calendar")  # these go by the machine
     }
 
 
