@@ -15,7 +15,7 @@ install: .venv/installed  ## Leave the nsebus command in .venv/bin
 	@scripts/prerequisites.sh
 
 test: dev
-	.venv/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	.venv/bin/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: dev
 	.venv/bin/ruff check

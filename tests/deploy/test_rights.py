@@ -155,7 +155,8 @@ def test_a_service_is_told_which_right_it_lacks(user_of, nsebus, right, said, co
     publish_raw(services, "fo", [Raw(Receipt("fo", FRIDAY, now(), right), b"a dead letter")])
     small = Size(contracts=1, quotes=5, securities=1, companies=1, minutes=1)
     Path("fo.bin").write_bytes(make_day("fo", date(2024, 11, 28), 0, small).capture)
-    bus = user_of("Services", [right])
+    implying = ["Topic AlterConfigs"] * (right == "Topic DescribeConfigs")  # it implies that right
+    bus = user_of("Services", [right, *implying])
     for process in [nsebus.start(*command.split(), bus=bus) for command in commands]:
         process.wait(180)
         assert re.search(f"lacks {said}", " ".join(process.log.read_text().split()))

@@ -236,7 +236,7 @@ def test_doctor_spends_no_login_and_status_lists_the_services(stack):
     assert run("transactions", env=stack.env).stdout == "No transaction is hanging.\n"
     assert [len(server.replies) for server in servers] == logins
     assert status["services"] == dict.fromkeys(
-        ["decode", "process", "receive-fo", "receive-corporate-v1", "receive-snapshot"]
+        ["decode", "process", "gateway", "receive-fo", "receive-corporate-v1", "receive-snapshot"]
     )
     assert (status["decoders"], status["processors"]) == ([2], 1)
 

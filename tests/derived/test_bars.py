@@ -1,9 +1,12 @@
-from datetime import timedelta
+from datetime import date, timedelta
 from decimal import Decimal
 
 import pytest
 
-from tests.processors.support import DAY, FUTURE, Tape, at
+from nsebus.base.clock import to_micros
+from nsebus.simulator.days.snapshot import snapshot_day
+from nsebus.simulator.days.stockwise import stockwise_day
+from tests.processors.support import DAY, FUTURE, SIMULATED, Tape, at
 
 CANDLE = ("open", "high", "low", "close", "volume")
 
@@ -160,3 +163,11 @@ def test_a_day_back_filled_beside_the_live_one_harms_neither(seed):
         for days_ago in (0, 3, 4):
             tape.quote("10:00", 100, quantity * (1 + days_ago), trade_date=DAY - timedelta(days_ago))
     assert tape.derive(seed).of("bars.1d", "volume") == [15, 12, 3]
+
+
+@pytest.mark.parametrize("make_day", [snapshot_day, stockwise_day])
+def test_a_simulated_pre_open_trade_is_in_the_first_minutes_bar(make_day):
+    day = make_day(date(2026, 12, 25), securities=20, minutes=3)
+    bars = Tape(**SIMULATED).play(day).derive().of("bars.1m", "instrument", "start", "volume")
+    traded = {(name, at): each.volume for name, own in day.traded.items() for at, each in own.bars(1).items()}
+    assert {(name, to_micros(start)): volume or 0 for name, start, volume in bars} == traded

@@ -38,6 +38,7 @@ class Security:
             "low_price_range": rupees(on_tick(reference * 0.8)),
             "high_price_range": rupees(on_tick(reference * 1.2)),
         }
+        self.quoted_at = 0
         self._random = random
         self._walk = Walk(random, session.open + PRE_OPEN_STARTS, reference)
 
@@ -46,6 +47,7 @@ class Security:
 
     def quote(self, at: int) -> dict[str, Any]:
         last, depth = self.traded.day.close, self._random.randrange
+        self.quoted_at = at
         is_closing = at > self.traded.session.close - 30 * MINUTE
         orders = {
             "ts_event": to_datetime(at),
@@ -86,6 +88,17 @@ class CashMarket:
     def active(self) -> Iterator[Security]:
         """Those that trade in the next interval: the first few always, and the others less and less."""
         return (security for security in self.normal if self._random.random() < 2 / security.number**0.5)
+
+    def openings(self, at: int) -> list[dict[str, Any]]:
+        """Quotes for those whose pre-open trade no quote of the normal market has shown yet.
+
+        Only such a quote counts in a bar. They leave the day's random numbers as they were.
+        """
+        state = self._random.getstate()
+        unshown = [s for s in self.normal if s.traded.minutes and s.quoted_at < s.traded.session.open]
+        quotes = [security.quote(at) for security in unshown]
+        self._random.setstate(state)
+        return quotes
 
     def traded(self) -> dict[str, Traded]:
         return {security.instrument: security.traded for security in self.normal if security.traded.minutes}

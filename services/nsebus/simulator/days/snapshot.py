@@ -47,7 +47,8 @@ def snapshot_day(
     for start in range(session.open, session.close, MINUTE):
         end = start + MINUTE
         times = range(start, end, 15 * SECOND)
-        files.numbered(end, "mkt", snapshot.QUOTE, [_quote(s, times, end) for s in market.active()])
+        quotes = [_quote(s, times, end) for s in market.active()]
+        files.numbered(end, "mkt", snapshot.QUOTE, [*quotes, *map(_opening, market.openings(end))])
         files.numbered(end, "ind", snapshot.INDEX, [_index(t, *indices[t], times, end) for t in indices])
         if start < session.open + _AUCTION_MINUTES * MINUTE:
             for kind, security in market.auctioned.items():
@@ -68,6 +69,12 @@ def _quote(security: Security, times: Sequence[int], stamp: int) -> bytes:
     interval = Candle(prices[0], max(prices), min(prices), prices[-1], traded.day.volume - before, 0)
     transcode = snapshot.PRE_OPEN if stamp < traded.session.open else snapshot.QUOTES
     return encode_snapshot(transcode, snapshot.QUOTE, security.quote(stamp) | _interval(interval))
+
+
+def _opening(quote: dict[str, Any]) -> bytes:
+    prices = {f"interval_{name}": quote["last_price"] for name in ("open", "high", "low", "close")}
+    interval = prices | {"interval_quantity": quote["total_quantity"]}
+    return encode_snapshot(snapshot.QUOTES, snapshot.QUOTE, quote | interval)
 
 
 def _index(token: int, walk: Walk, values: Traded, times: Sequence[int], stamp: int) -> bytes:

@@ -49,7 +49,7 @@ def _files(market: CashMarket, session: TradingHours, random: Random) -> Iterato
     yield session.open, [("CO", _NORMAL), *auctions]
     for start in range(session.open, session.close, MINUTE):
         quotes = [_trade(security, start + random.randrange(60) * SECOND) for security in market.active()]
-        yield start + MINUTE, [("CN", quote) for quote in quotes]
+        yield start + MINUTE, [("CN", quote) for quote in (*market.openings(start), *quotes)]
     yield session.close + SECOND, [("CC", _NORMAL)]
     at = session.close + 60 * MINUTE
     yield at, list(_end_of_day(market, at))
