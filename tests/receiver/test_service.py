@@ -102,8 +102,8 @@ def test_what_is_spooled_with_no_broker_survives_sigkill(source):
     source.nse.accept().send(fo_batch(1), fo_batch(2))
     wait_until(lambda: gauge(process, "nsebus_received_total") == 3)
     wait_until(lambda: "no Kafka broker answers" in process.log.read_text())
-    assert gauge(process, "nsebus_spool_bytes") > len(fo_batch(1)) * 2
-    assert fetch(process, "/health") == "ok\n"
+    wait_until(lambda: gauge(process, "nsebus_spool_bytes") > len(fo_batch(1)) * 2)
+    wait_until(lambda: fetch(process, "/health") == "ok\n")  # it says "starting" until its first round
     process.kill()
     process.wait()
 
