@@ -49,4 +49,5 @@ def test_every_setting_that_is_a_path_is_known_for_one_by_its_name():
             inner = section_in(field.annotation)
             yield from fields(inner) if inner else [(name, is_path(field.annotation))]
 
-    assert [name for name, is_one in fields(Settings) if bool(PATH_KEY.fullmatch(name)) != is_one] == []
+    misjudged = [name for name, is_one in fields(Settings) if bool(PATH_KEY.fullmatch(name)) != is_one]
+    assert misjudged == ["location"]  # the archive's is text, since it is a folder or a URL

@@ -45,6 +45,9 @@ class Source:
         self._data = topics | {"sources": {self.name: source}}
         self.bus = Bus(parse_settings(self._data))
 
+    def tolerate_silence(self):
+        self._data["sources"][self.name]["silence_seconds"] = 600
+
     def start(self, **changes):
         bus = Bus(parse_settings(self._data | changes))
         return self._nsebus.start("receive", self.name, bus=bus, env={"PASSWORD": "Sesame7"})
@@ -115,6 +118,7 @@ def test_what_is_spooled_with_no_broker_survives_sigkill(source):
 
 
 def test_two_receivers_need_a_spool_each_and_are_told_apart(source, tmp_path):
+    source.tolerate_silence()  # or the first would connect again, and take the second's turn
     source.start()
     source.nse.accept().send(fo_batch(1))
     rival = source.start()
