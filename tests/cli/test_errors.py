@@ -7,6 +7,7 @@ import pytest
 
 from nsebus.base.ports import free_port
 from nsebus.cli.main import COMMANDS
+from nsebus.localstack.stack import stop_stack
 from tests.support.feeds import batch, quote
 
 
@@ -42,6 +43,7 @@ def test_one_line(nsebus, arguments, settings, words):
     Path("feed.bin").write_bytes(batch(quote(1)).data)
     Path("nsebus.toml").write_text(settings.format(nowhere=f"127.0.0.1:{free_port()}"))
     done = nsebus.run(*arguments.split())
+    stop_stack()  # `up` keeps running what it can
     [line] = done.stderr.splitlines()
     assert done.returncode == 2 and all(word in line for word in words), line
 
