@@ -9,13 +9,14 @@ from confluent_kafka import TopicPartition
 
 from nsebus.bus.derived import derived_topics
 from nsebus.bus.progress import processors_running, unprocessed, wait_for_processors
+from nsebus.bus.provision import provision
 from nsebus.bus.reading import read_topic
 from nsebus.simulator.days.corporate import corporate_day
 from nsebus.simulator.days.fo import fo_day
 from nsebus.simulator.days.snapshot import snapshot_day
 from nsebus.simulator.days.stockwise import stockwise_day
 from tests.processors.support import SIMULATED, Tape, comparable
-from tests.support.processes import wait_until
+from tests.support.processes import committed, wait_until
 
 DAY = date(2025, 11, 14)
 PARTS = 6
@@ -153,3 +154,14 @@ def test_expired_input_stops_it_with_one_line(bus, nsebus):
     assert done.returncode == 2
     assert "Traceback" not in done.stderr
     assert "fo.quote partition 0 no longer holds offset 0" in done.stderr.splitlines()[-1]
+
+
+def test_an_input_that_is_deleted_and_made_again_under_it_is_read_from_its_start(bus, nsebus):
+    process, topic = nsebus.start("process", bus=bus), bus.topic("fo.quote")
+    wait_until(lambda: owns(process))
+    bus.admin.delete_topics([topic])[topic].result()
+    wait_until(lambda: "fo.quote" not in bus.partition_counts())
+    provision(bus)
+    Decoder(bus).publish(Tape().quote("10:00", 7, 1).records)
+    wait(bus, process)
+    assert [bar["close"] for bar in committed(bus, "bars.1m")] == [7]

@@ -18,7 +18,7 @@ from nsebus.bus.reading import Partition
 from nsebus.processors.connection import make_app
 from nsebus.processors.overrides import Fetched
 from nsebus.processors.shard import FetchedRecords
-from nsebus.processors.worker import ProcessorWorker
+from nsebus.processors.worker import InputRemadeError, ProcessorWorker
 
 log = structlog.get_logger(__name__)
 
@@ -39,7 +39,10 @@ def run_processor(bus: Bus, lifecycle: Lifecycle, *, skip_expired: bool = False)
         await Processor(bus, lifecycle, ProcessorWorker(bus, lifecycle, skip_expired=skip_expired)).run()
 
     try:
-        asyncio.run(serve())
+        while not lifecycle.stopping.is_set():
+            with suppress(InputRemadeError):
+                return asyncio.run(serve())
+            log.warning("an input topic was made again, so the processor joins its group afresh")
     finally:
         lifecycle.stopping.set()  # which ends the process, even if the worker's thread never returns
 

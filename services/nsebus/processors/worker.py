@@ -30,6 +30,10 @@ _RETRY_SECONDS = 3
 _IDS_SECONDS = 2
 
 
+class InputRemadeError(Exception):
+    """An input topic was deleted and made again. Only a new Faust app is given its partitions at once."""
+
+
 class ProcessorWorker:
     """The shards that this processor has, and the loop's step."""
 
@@ -83,9 +87,13 @@ class ProcessorWorker:
             return False
         bus = self._bus
         if self._monotonic() >= self._ids_at:
-            ids = topic_ids(bus, [topic for job in JOBS for topic in job.all_topics])
-            if ids != self._topic_ids:  # an input was deleted, or made again
+            inputs = {topic for job in JOBS for topic in job.all_topics}
+            ids = topic_ids(bus, inputs)
+            if self._topic_ids and ids != self._topic_ids:  # an input was deleted, or made again
                 self.reload()
+                if ids.keys() == inputs:
+                    self.close()
+                    raise InputRemadeError
             self._topic_ids, self._ids_at = ids, self._monotonic() + _IDS_SECONDS
         mine = [id_ for id_ in all_shards(bus) if id_.partition(bus, id_.job.topics[0]) in assigned]
         if set(mine) != self._tasks.keys() or self._notices is None:
