@@ -4,7 +4,7 @@ export PYTHON
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 PIP := .venv/bin/python -m pip install --quiet --disable-pip-version-check
-COMPILED := $(shell find services -name '*.pyx' -o -name '*.pxi')
+COMPILED := $(shell find services -name '*.pyx' -o -name '*.px[di]')
 
 .PHONY: demo install test lint generate bench chaos fuzz dev
 

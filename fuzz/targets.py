@@ -11,7 +11,9 @@ from nsebus.base.settings import Feed, Settings, Source, load_settings
 from nsebus.bus.raw import Raw, Receipt, unpack_receipt
 from nsebus.bus.schema_files import bundled
 from nsebus.bus.schema_ids import Schemas
+from nsebus.codec._compact import WIDEST, shape_of
 from nsebus.codec.captures import Splitter
+from nsebus.codec.compact import compact_reader
 from nsebus.codec.frames import BIG_ENDIAN, OVERHEAD, framing_of
 from nsebus.codec.rows import RowReader, field_names
 from nsebus.codec.sequences import Run
@@ -33,6 +35,11 @@ FILE_BREAK = b"\xfe\xfd\xfc"
 SCHEMAS = [file for files in bundled().values() for file in files]
 _READERS = [
     [RowReader(file.schema, field_names(file.schema), native) for native in (True, False)] for file in SCHEMAS
+]
+_COMPACT_READERS = [
+    compact_reader(file.schema, names, shape_of(names))
+    for file in SCHEMAS
+    for names in [field_names(file.schema)[:WIDEST]]
 ]
 _WARM_UP = batch(*(quote(number) for number in (1, 17)))
 _OUTLET = Outlet(Settings(), "fuzz", Source(feed="fo"), Schemas(Settings()))
@@ -117,6 +124,8 @@ def avro(data: bytes) -> None:
     for reader in _READERS[data[0] % len(_READERS)]:
         with suppress(DataError):
             reader.read(data[1:])
+    with suppress(DataError):
+        _COMPACT_READERS[data[0] % len(_READERS)](data[1:])
 
 
 def spool(data: bytes) -> None:

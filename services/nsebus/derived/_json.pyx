@@ -8,6 +8,8 @@ from cpython.unicode cimport PyUnicode_AsUTF8AndSize
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy
 
+from nsebus.codec._compact cimport CompactRow, is_number
+
 import json
 
 cdef extern from "Python.h":
@@ -17,7 +19,14 @@ cdef enum:
     CHUNK_BYTES = 1 << 18
     DEEPEST = 32  # `json` takes over from here, since it guards the stack
 
-cdef object encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+def as_tuple(row):
+    if type(row) is not CompactRow:
+        raise TypeError(f"JSON cannot hold a {type(row).__name__}")
+    return row[:]
+
+
+cdef object encode = json.JSONEncoder(separators=(",", ":"), check_circular=False, default=as_tuple).encode
 
 
 def dump(data, write):
@@ -61,6 +70,8 @@ cdef class Encoder:
             return self.put_number(value)
         if type(value) is str and PyUnicode_IS_ASCII(value):
             return self.put_text(value)
+        if depth < DEEPEST and type(value) is CompactRow:
+            return self.put_row(value, depth + 1)
         if depth < DEEPEST and isinstance(value, (tuple, list)):
             return self.put_array(value, depth + 1)
         if depth < DEEPEST and type(value) is dict and all([type(name) is str for name in value]):
@@ -72,12 +83,14 @@ cdef class Encoder:
         return self.put(spelt, len(spelt))
 
     cdef int put_number(self, value) except -1:
-        cdef char[20] spelt
-        cdef int start = 20, overflow = 0
+        cdef int overflow = 0
         cdef int64_t number = PyLong_AsLongLongAndOverflow(value, &overflow)
+        return self.put_other(value) if overflow else self.put_digits(number)
+
+    cdef int put_digits(self, int64_t number) except -1:
+        cdef char[20] spelt
+        cdef int start = 20
         cdef uint64_t left = -<uint64_t>number if number < 0 else <uint64_t>number
-        if overflow:
-            return self.put_other(value)
         while left or start == 20:
             start -= 1
             spelt[start] = c'0' + left % 10
@@ -105,6 +118,18 @@ cdef class Encoder:
                 self.put(",", 1)
             is_first = False
             self.put_value(item, depth)
+        return self.put("]", 1)
+
+    cdef int put_row(self, CompactRow row, int depth) except -1:
+        cdef Py_ssize_t position
+        self.put("[", 1)
+        for position in range(row.shape.width):
+            if position:
+                self.put(",", 1)
+            if is_number(row, position):
+                self.put_digits(row.cells[position].number)
+            else:
+                self.put_value(<object>row.cells[position].other, depth)
         return self.put("]", 1)
 
     cdef int put_object(self, dict members, int depth) except -1:

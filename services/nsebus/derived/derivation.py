@@ -55,7 +55,8 @@ class Derivation(ABC):
 
     inputs: ClassVar[Mapping[str, Any]]
     """Each topic that it reads, with a named tuple of the fields that it wants. One that a topic lacks is
-    None, and one called `fields` is a dict of all that follow the envelope."""
+    None, and one called `fields` is a dict of all that follow the envelope. A row reads like that tuple, but
+    may be a `CompactRow`, so tell rows apart by their topic."""
     outputs: ClassVar[Sequence[Table]]
 
     def __init__(self, settings: Settings) -> None:

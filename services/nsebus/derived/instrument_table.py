@@ -78,10 +78,13 @@ class InstrumentTable(Derivation):
         }
 
     def restore(self, saved: Any) -> None:
+        from nsebus.codec._compact import shape_of  # which the client-only package lacks
+
         for source, own in saved.items():
             self.dates[source] = SourceDates(*own["dates"])
             for kind, row_class in self.kinds.items():
-                self._rows[source][kind] = {row.instrument: row for row in map(row_class._make, own[kind])}
+                rows = map(shape_of(row_class._fields).make, own[kind])
+                self._rows[source][kind] = {row.instrument: row for row in rows}
 
     def _forget(self, source: str, is_gone: Callable[[Any], bool]) -> None:
         for kept in self._rows[source].values():

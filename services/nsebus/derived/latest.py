@@ -15,7 +15,7 @@ from nsebus.derived.columns import IDENTITY_COLUMNS, VERSION, optional, price
 from nsebus.derived.derivation import OFTEN_COMPACTED, Record, Table
 from nsebus.derived.instrument_table import InstrumentTable
 from nsebus.derived.instruments import is_deleted, is_unlisted, oldest_first
-from nsebus.derived.rows import LISTINGS, NORMAL, QUOTES, Quote, has_later_date, midnight, was_sent_later
+from nsebus.derived.rows import LISTINGS, QUOTES, Quote, has_later_date, midnight, was_sent_later
 
 LATEST = Table(
     "latest",
@@ -71,26 +71,17 @@ class Latest(InstrumentTable):
 
     def apply(self, topic: str, rows: list[Any]) -> None:
         first = rows[0]
-        if not isinstance(first, Quote):
+        if self.inputs[topic] is Deletion:
             quoted, changed = self.kept("quote", first.source), self.changed(first.source)
             unquoted = {row.instrument for row in rows} - changed
             self.keep("change" if first.change else "master", first.source, rows, was_sent_later)
             changed -= {name for name in unquoted if name not in quoted}  # they have no record to remove
             return
-        date, ends = first.trade_date, midnight(first.trade_date) + DAY
-        kept, changed, unusual = self.kept("quote", first.source), self.changed(first.source), []
-        for quote in rows:  # every quote comes here, so the plain case is spared the calls
-            if quote.market_type in NORMAL:
-                rival = kept.get(instrument := quote.instrument)
-                if (
-                    rival
-                    and rival.trade_date == date
-                    and (rival.ts_event or ends) < (quote.ts_event or 0) < ends
-                ):
-                    kept[instrument] = quote
-                    changed.add(instrument)
-                else:
-                    unusual.append(quote)
+        # The client-only package imports this module for its topic, and has no compiled derivations.
+        from nsebus.derived._latest import keep_newer
+
+        ends = midnight(first.trade_date) + DAY
+        unusual = keep_newer(rows, self.kept("quote", first.source), self.changed(first.source), ends)
         self.keep("quote", first.source, unusual, partial(_is_newer, ends))
 
     def record(self, *rows: Any) -> Record | None:

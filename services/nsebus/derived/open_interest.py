@@ -79,7 +79,7 @@ class LatestOpenInterest(InstrumentTable):
 
     def apply(self, topic: str, rows: list[Any]) -> None:
         source = rows[0].source
-        if isinstance(rows[0], Deletion):
+        if self.inputs[topic] is Deletion:
             self.keep("change", source, rows, was_sent_later)
             return
         figures = [row for row in rows if row.market_type in NORMAL and row.open_interest is not None]

@@ -11,6 +11,7 @@ from operator import attrgetter
 from typing import Any
 
 from nsebus.base.clock import DAY
+from nsebus.codec._compact import extremes
 from nsebus.derived.derivation import SourceDates
 from nsebus.derived.rows import midnight
 
@@ -19,7 +20,6 @@ FAR_DAYS = 180
 """A date that is further than this from every other may have the wrong year."""
 _SHARED_DATES = 48
 _SHARED_NEWEST = 4
-_STAMP = attrgetter("ts_event")
 
 
 @dataclass
@@ -51,9 +51,8 @@ class Seen:
         if row.ts_recv >= begins:
             self.arrived = min(self.arrived, rows[0].raw_offset)
             self.is_live |= row.ts_recv < begins + DAY
-        if stamped and (stamps := list(filter(None, map(_STAMP, rows)))):
-            if min(stamps) < begins or max(stamps) >= begins + DAY:
-                stamps = [stamp for stamp in stamps if begins <= stamp < begins + DAY]
+        if stamped:
+            stamps = extremes(rows, "ts_event", max(begins, 1), begins + DAY)
             self.first, self.last = min([self.first, *stamps]), max([self.last, *stamps])
         for row in rows if hasattr(rows[0], "master_rows") else ():
             if row.master_rows and row.raw_offset > self.master:

@@ -1,9 +1,9 @@
 """Where each source's trade dates lie in a shard's topics, so that any of them can be read again."""
 
 from dataclasses import dataclass, field
-from operator import attrgetter
 from typing import Any, Self
 
+from nsebus.codec._compact import follow, has_any
 from nsebus.processors.inputs import Block
 
 DayKey = tuple[str, int]
@@ -11,8 +11,6 @@ DayKey = tuple[str, int]
 
 LOST = -1
 """In place of a day's first offset: some of its records are gone."""
-
-_LATE, _SEQUENCE = attrgetter("late"), attrgetter("sequence")
 
 
 @dataclass
@@ -30,14 +28,13 @@ class Extent:
     def add(self, block: Block) -> bool:
         """Gives whether any row is late."""
         rows, self.first, self.last = block.rows, min(self.first, block.offsets[0]), block.offsets[-1]
-        if has_late := any(map(_LATE, rows)):
+        if has_late := has_any(rows, "late"):
             rows = [row for row in rows if not row.late]
             if self.disorder is None:
                 self.disorder = block.offsets[0]
-        sequences = [self.sequence, *filter(None, map(_SEQUENCE, rows))]
-        if sequences != sorted(sequences):
+        self.sequence, has_restarted = follow(rows, "sequence", self.sequence)
+        if has_restarted:
             self.disorder = 0
-        self.sequence = sequences[-1]
         return has_late
 
 

@@ -3,8 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
-from itertools import groupby
-from operator import attrgetter
 from typing import Any, cast
 
 import structlog
@@ -12,6 +10,7 @@ import structlog
 from nsebus.base.clock import DAY, to_date
 from nsebus.bus.notices import HEARTBEATS, REPAIRS, RETRACTIONS
 from nsebus.bus.progress import DateSeen
+from nsebus.codec._compact import runs
 from nsebus.derived.derivation import Derivation, Output, SourceDates
 from nsebus.derived.packing import pack, unpack
 from nsebus.derived.rows import midnight
@@ -28,7 +27,6 @@ from nsebus.processors.topology import Topology, interleaved
 log = structlog.get_logger(__name__)
 
 INDEX = "index"
-_DATE = attrgetter("trade_date")
 
 
 class Deriver:
@@ -71,9 +69,8 @@ class Deriver:
     def _standing(self, block: Block) -> Iterator[Block]:
         """Its rows by trade date, but none withdrawn or of a mock day. It acts on retractions and repairs."""
         start = 0
-        for date, grouped in groupby(block.rows, _DATE):
-            rows = list(grouped)
-            key, start = (rows[0].source, date), start + len(rows)
+        for rows in runs(block.rows, "trade_date"):
+            key, start = (rows[0].source, rows[0].trade_date), start + len(rows)
             if block.topic == HEARTBEATS.name:
                 self._beat(key, rows)
                 continue

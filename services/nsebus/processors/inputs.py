@@ -4,12 +4,13 @@ from collections import namedtuple
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from itertools import repeat
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 from nsebus.base.errors import DataError, Reason
 from nsebus.bus.catalogue import DECODERS_TOPICS
+from nsebus.codec._compact import WIDEST, shape_of
 from nsebus.codec.avro import FRAME_SIZE, schema_id_of
+from nsebus.codec.compact import compact_reader
 from nsebus.codec.rows import RowReader, field_names
 from nsebus.codec.schema import ENVELOPE, Schema
 from nsebus.derived.rows import OTHER_NAMES
@@ -41,11 +42,11 @@ class InputTopic:
         for wanted in self._wanted.values():
             names += [*wanted, *self._rest] if _REST in wanted else wanted
         self._names = list(dict.fromkeys(names))
-        self._row_class = next((each for each in row_classes if set(names) == set(self._wanted[each])), None)
-        if self._row_class:
-            self._names = self._wanted[self._row_class]
-        else:
-            self._row_class = namedtuple("Row", self._names)  # type: ignore[misc]
+        whole = next((each for each in row_classes if set(names) == set(self._wanted[each])), None)
+        if whole:
+            self._names = self._wanted[whole]
+        self._row_class: Any = whole or namedtuple("Row", self._names)  # type: ignore[misc]
+        self._is_compact = _REST not in names and len(self._names) <= WIDEST
         self._readers: dict[bytes, Callable[[bytes], Any]] = {}
 
     def read(self, value: bytes) -> Any:
@@ -74,13 +75,19 @@ class InputTopic:
             schema = self._schema_by_id(schema_id_of(frame))
             if not self._topic.accepts(schema):
                 raise DataError(Reason.BAD_FRAME, "it has the schema of another topic")
-            self._readers[frame] = RowReader(schema, self._names, row_class=self._row_class).read
+            self._readers[frame] = (
+                compact_reader(schema, self._names, shape_of(self._row_class._fields))
+                if self._is_compact
+                else RowReader(schema, self._names, row_class=self._row_class).read
+            )
         return self._readers[frame]
 
     def convert(self, rows: list[Any], row_class: Any) -> list[Any]:
         if row_class is self._row_class:
             return rows
         places = [self._names.index(name) for name in self._wanted[row_class]]
+        if self._is_compact:
+            return shape_of(row_class._fields).pick(rows, places)
         if _REST in row_class._fields:
             rest = [(name, self._names.index(name)) for name in self._rest]
             made = (row_class._make(row[at] for at in places) for row in rows)
@@ -88,7 +95,4 @@ class InputTopic:
                 each._replace(fields={name: row[at] for name, at in rest})
                 for each, row in zip(made, rows, strict=True)
             ]
-        picked = map(itemgetter(*places), rows)
-        return list(
-            map(tuple.__new__, repeat(row_class), picked) if len(places) > 1 else map(row_class, picked)
-        )
+        return [row_class._make(row[at] for at in places) for row in rows]

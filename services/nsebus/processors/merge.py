@@ -9,10 +9,10 @@ from bisect import bisect_right
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
 from operator import attrgetter
 from typing import Any
 
+from nsebus.codec._compact import extremes, runs
 from nsebus.processors.inputs import Block
 
 READ_AHEAD = 2000
@@ -73,13 +73,12 @@ class Merge:
     ) -> None:
         """`ends` must include open transactions, and have been looked up after the rows were fetched."""
         partition, start = self.partitions[topic], 0
-        for source, grouped in groupby(rows, attrgetter("source")):
-            run = list(grouped)
-            stop = start + len(run)
+        for run in runs(rows, "source"):
+            source, stop = run[0].source, start + len(run)
             fresh = bisect_right(offsets, partition.applied.get(source, -1), start, stop)
             partition.waiting[source].rows += rows[fresh:stop]
             partition.waiting[source].offsets += offsets[fresh:stop]
-            newest = max(map(_RAW_OFFSET, run))
+            newest = max(extremes(run, "raw_offset"), default=0)
             partition.prove({source: newest - 1})
             for name, other in self._ordered.items():
                 other.promise(ends[name], source if partition.ordered else _notices_of(source), newest)

@@ -1,20 +1,23 @@
 """The bars of one source and trade date, in one partition. Compiled, since every quote passes through."""
 
 cimport cython
-from cpython.tuple cimport PyTuple_GET_ITEM
 from libc.stdint cimport INT64_MAX, int64_t, uint64_t
+
+from nsebus.codec._compact cimport CompactRow, Shape, checked, field, is_number, number, shared
 
 from bisect import bisect_left
 from collections import deque
 from operator import itemgetter
 
 from nsebus.base.clock import DAY, MINUTE, to_datetime
+from nsebus.codec._compact import shape_of
 from nsebus.derived.bars.reasons import EARLIER_DATE, LATER_DATE, NO_PRICE, OUTSIDE_HOURS, PRE_OPEN
 from nsebus.derived.bars.rules import BarRules
 from nsebus.derived.bars.tables import DAY_INTERVAL
 from nsebus.derived.rows import IDENTITY, NORMAL, Quote, midnight
 
-include "_quote.pxi"
+include "../_quote.pxi"
+include "_amounts.pxi"
 include "_sessions.pxi"
 include "_series.pxi"
 
@@ -62,12 +65,12 @@ cdef class Day:
         cdef Series series
         cdef int64_t stamp, quantity
         cdef bint is_early_index
+        cdef CompactRow quote
         self.has_quotes, self.gaps_sent = True, -1
-        for quote in quotes:
-            if not isinstance(quote, tuple) or len(quote) != QUOTE_WIDTH:  # `field` trusts it
-                raise TypeError(f"bars are made of quotes, not of {type(quote).__name__}")
-            stamp, quantity = number_of(field(quote, AT.ts_event)), number_of(field(quote, AT.total_quantity))
-            if not (is_index or quantity > 0) or field(quote, AT.market_type) not in NORMAL:
+        for each in quotes:
+            quote = checked(each, QUOTE)
+            stamp, quantity = number(quote, AT.ts_event), number(quote, AT.total_quantity)
+            if not (is_index or quantity > 0) or not is_normal(quote):
                 continue
             if stamp and stamp < self.begins:
                 self.note(EARLIER_DATE)
@@ -86,11 +89,11 @@ cdef class Day:
             if is_index or quantity > series.quantity:
                 self.count(series, quote, stamp, quantity, gaps)
 
-    cdef count(self, Series series, quote, int64_t stamp, int64_t quantity, open_gaps):
+    cdef count(self, Series series, CompactRow quote, int64_t stamp, int64_t quantity, open_gaps):
         cdef Sessions sessions = self.extended if series.extended else self.regular
         cdef int64_t time = max(stamp - self.lookback, series.time) if stamp else series.time or sessions.open
         cdef Place place = sessions.place(time, quote, self.status)
-        cdef int64_t last = price_of(field(quote, AT.interval_close)) or price_of(field(quote, AT.last_price))
+        cdef int64_t last = price_in(quote, AT.interval_close) or price_in(quote, AT.last_price)
         cdef Bar bar = series.bars[-1] if series.bars else None
         if not last:
             self.note(NO_PRICE)
@@ -101,13 +104,11 @@ cdef class Day:
             if not quantity and bar is not None and last == bar.prices.close:
                 return  # an index goes on showing its close
             self.note(OUTSIDE_HOURS)
-        cdef int64_t gaps = field(quote, AT.gaps) if open_gaps is None else self.gaps_before(quote, open_gaps)
+        cdef int64_t gaps = number(quote, AT.gaps) if open_gaps is None else self.gaps_before(quote, open_gaps)
         cdef int64_t volume = quantity - series.quantity
         cdef bint after_gap = gaps > series.gaps
         cdef Prices new = series.prices_in(quote, last)
-        if (total := field(quote, AT.total_turnover)) is None:
-            total = series.turnover
-        turnover = total - series.turnover
+        cdef int128 total = amount_in(quote, AT.total_turnover, series.turnover), turnover = total - series.turnover
         series.quantity, series.turnover, series.gaps, series.time = quantity, total, gaps, place.time
         series.stamp = max(stamp, series.stamp)
         if bar is None:
@@ -125,27 +126,26 @@ cdef class Day:
         # The last is the day's. It has the exchange's own running figures, which no gap harms.
         bar.after_gap = False
         bar.prices = Prices(
-            price_of(field(quote, AT.open_price)) or bar.prices.open,
-            price_of(field(quote, AT.high_price)) or bar.prices.high,
-            price_of(field(quote, AT.low_price)) or bar.prices.low,
-            price_of(field(quote, AT.last_price)) or last,
+            price_in(quote, AT.open_price) or bar.prices.open,
+            price_in(quote, AT.high_price) or bar.prices.high,
+            price_in(quote, AT.low_price) or bar.prices.low,
+            price_in(quote, AT.last_price) or last,
         )
 
-    cdef int64_t gaps_before(self, quote, open_gaps) except -1:
+    cdef int64_t gaps_before(self, CompactRow quote, open_gaps) except -1:
         if field(quote, AT.late):
             return open_gaps.before(quote)
-        if field(quote, AT.gaps) != self.gaps_sent:  # neighbours share the answer
-            self.gaps_sent, self.gaps_open = field(quote, AT.gaps), open_gaps.before(quote)
+        if number(quote, AT.gaps) != self.gaps_sent:  # neighbours share the answer
+            self.gaps_sent, self.gaps_open = number(quote, AT.gaps), open_gaps.before(quote)
         return self.gaps_open
 
-    cdef start(self, Series series, quote, int64_t price, Place place, Sessions sessions):
+    cdef start(self, Series series, CompactRow quote, int64_t price, Place place, Sessions sessions):
         cdef Bar bar
         series.identity = quote[IDENTITY]
-        for length in self._rules.lengths:
-            bar = series.new_bar(length, price, place)
-            bar.is_first = quote.sequence is None
-            series.bars.append(bar)
-        series.bars.append(series.new_bar(0, price, Place(0, 0, sessions.open, sessions.close, False)))
+        intraday = [series.new_bar(length, price, place) for length in self._rules.lengths]
+        for bar in intraday:
+            bar.is_first = field(quote, AT.sequence) is None
+        series.bars = intraday + [series.new_bar(0, price, Place(0, 0, sessions.open, sessions.close, False))]
 
     cdef Bar follow(self, Series series, Py_ssize_t slot, int64_t price, Place place):
         """The bar that takes a trade after the end of the one in this slot."""
@@ -157,10 +157,11 @@ cdef class Day:
         if not bar.closed:
             self.changed.add(bar, series)
         if self.has_interest:
-            series.past.append(bar)
+            series.past += (bar,)
             self.past.append(series)
             if len(self.past) > KEPT_PAST_BARS:
-                del (<Series>self.past.popleft()).past[0]
+                oldest = <Series>self.past.popleft()
+                oldest.past = oldest.past[1:]
         bar = series.bars[slot] = series.new_bar(bar.length, price, place)
         return bar
 
@@ -254,7 +255,7 @@ cdef class Day:
     cdef tuple output(self, Series series, Bar bar):
         cdef Period period = period_of(bar)
         cdef Prices prices = bar.prices
-        cdef object volume = bar.volume, turnover = bar.turnover if self.has_turnover else None
+        cdef object volume = bar.volume, turnover = from_amount(bar.turnover) if self.has_turnover else None
         settlement_price = None
         if not bar.length and series.official is not None:
             opening, high, low, close, settlement_price, quantity, total, _ = series.official
@@ -289,7 +290,8 @@ cdef class Day:
             self.rules = BarRules(**saved["rules"])
         self.clock, self.set_aside = saved["clock"], saved["set_aside"]
         self.has_quotes, self.started_late, self.has_first_bars = saved["flags"]
-        self.series = {fields[0]: Series(fields[0]).restore(fields) for fields in saved["series"]}
+        for fields in saved["series"]:
+            self.series_of(shared(fields[0])).restore(fields)
         self.past.extend([self.series[instrument] for instrument in saved["past"]])
 
 

@@ -9,18 +9,22 @@ cdef struct Prices:
 
 cdef inline int64_t price_of(sent) except? -1:
     """0 for one that was not sent."""
-    return max(number_of(sent), 0)
+    return 0 if sent is None else max(<int64_t>sent, 0)
+
+
+cdef inline int64_t price_in(CompactRow quote, Py_ssize_t position) except? -1:
+    return max(number(quote, position), 0)
 
 
 @cython.final
 @cython.no_gc
 cdef class Bar:
     cdef:
+        int128 turnover
         int64_t length  # in microseconds; 0 for the day
         int64_t start, end
         Prices prices
         int64_t volume, interest_at
-        object turnover  # it can pass 64 bits
         object open_interest
         bint after_gap
         bint is_first  # of its instrument's day, on a source with no sequence numbers
@@ -31,7 +35,7 @@ cdef class Bar:
         return (
             self.length, self.start, self.end,
             self.prices.open, self.prices.high, self.prices.low, self.prices.close,
-            self.volume, self.turnover, self.after_gap, self.is_first,
+            self.volume, from_amount(self.turnover), self.after_gap, self.is_first,
             self.open_interest, self.interest_at, self.closed,
         )
 
@@ -39,9 +43,10 @@ cdef class Bar:
         (
             self.length, self.start, self.end,
             self.prices.open, self.prices.high, self.prices.low, self.prices.close,
-            self.volume, self.turnover, self.after_gap, self.is_first,
+            self.volume, turnover, self.after_gap, self.is_first,
             self.open_interest, self.interest_at, self.closed,
         ) = saved
+        self.turnover = to_amount(turnover)
         return self
 
 
@@ -71,19 +76,19 @@ cdef class Series:
         bint extended  # whether it keeps the extended market's hours
         # Of the last counted quote.
         int64_t quantity, gaps, time, stamp, high, low
-        object turnover
+        int128 turnover
         object official  # the end-of-day record's figures, from its open on
         list interests  # stamps and values that a bar yet to start may need, oldest first
         list bars  # the newest of each intraday length, then the day's
-        list past  # earlier bars that a delayed open interest can still correct
+        tuple past  # earlier bars that a delayed open interest can still correct
 
     def __init__(self, instrument):
-        self.instrument, self.identity, self.turnover = instrument, (), 0
-        self.interests, self.bars, self.past = [], [], []
+        self.instrument, self.identity = instrument, ()
+        self.interests, self.bars, self.past = [], [], ()
 
     cdef Bar new_bar(self, int64_t length, int64_t price, Place place):
         cdef Bar bar = Bar.__new__(Bar)
-        bar.length, bar.start, bar.end, bar.turnover = length, place.start, place.end, 0
+        bar.length, bar.start, bar.end = length, place.start, place.end
         bar.prices = Prices(price, price, price, price)
         if length:
             bar.start = place.time - (place.time - place.origin) % length
@@ -98,17 +103,17 @@ cdef class Series:
         if count:
             bar.interest_at, bar.open_interest = self.interests[count - 1]
 
-    cdef Prices prices_in(self, quote, int64_t last) except *:
+    cdef Prices prices_in(self, CompactRow quote, int64_t last) except *:
         """What a counted quote brings, given its last price."""
         cdef Prices new = Prices(last, last, last, last)
-        cdef int64_t day_high = price_of(field(quote, AT.high_price))
-        cdef int64_t day_low = price_of(field(quote, AT.low_price))
-        if field(quote, AT.interval_close):
-            new.open = price_of(field(quote, AT.interval_open)) or last
-            new.high = price_of(field(quote, AT.interval_high))
-            new.low = price_of(field(quote, AT.interval_low)) or last
+        cdef int64_t day_high = price_in(quote, AT.high_price)
+        cdef int64_t day_low = price_in(quote, AT.low_price)
+        if number(quote, AT.interval_close):
+            new.open = price_in(quote, AT.interval_open) or last
+            new.high = price_in(quote, AT.interval_high)
+            new.low = price_in(quote, AT.interval_low) or last
         if not self.bars:
-            new.open = price_of(field(quote, AT.open_price)) or new.open
+            new.open = price_in(quote, AT.open_price) or new.open
         new.high, new.low = max(new.high, new.open, last), min(new.low, new.open, last)
         # An extreme that has moved was reached since the last counted quote.
         if day_high and day_high != self.high:
@@ -121,7 +126,7 @@ cdef class Series:
         cdef Bar bar
         cdef list kept = self.interests
         cdef Py_ssize_t at = len(kept)
-        for bar in self.past + self.bars if stamp < self.time else self.bars:
+        for bar in [*self.past, *self.bars] if stamp < self.time else self.bars:
             if bar.interest_at <= stamp < bar.end:
                 bar.interest_at = stamp
                 if bar.open_interest != value:
@@ -143,19 +148,18 @@ cdef class Series:
     cdef tuple save(self):
         return (
             self.instrument, self.identity, self.extended,
-            self.quantity, self.turnover, self.gaps, self.time, self.stamp, self.high, self.low,
+            self.quantity, from_amount(self.turnover), self.gaps, self.time, self.stamp, self.high, self.low,
             self.official, self.interests,
             [(<Bar>bar).save() for bar in self.bars], [(<Bar>bar).save() for bar in self.past],
         )
 
-    cdef Series restore(self, saved):
+    cdef restore(self, saved):
         (
-            self.instrument, identity, self.extended,
-            self.quantity, self.turnover, self.gaps, self.time, self.stamp, self.high, self.low,
+            _, identity, self.extended,
+            self.quantity, turnover, self.gaps, self.time, self.stamp, self.high, self.low,
             self.official, self.interests,
             bars, past,
         ) = saved
-        self.identity = tuple(identity)
+        self.identity, self.turnover = tuple([shared(each) for each in identity]), to_amount(turnover)
         self.bars = [Bar().restore(bar) for bar in bars]
-        self.past = [Bar().restore(bar) for bar in past]
-        return self
+        self.past = tuple([Bar().restore(bar) for bar in past])
