@@ -8,6 +8,7 @@ import pytest
 
 from nsebus.base.clock import now
 from nsebus.bus.derived.internal import MARKETS
+from nsebus.bus.first_writes import KNOWN_SECONDS, FirstWrites
 from nsebus.bus.progress import Progress, ShardId
 from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import CHUNK_BYTES, Raw, Receipt
@@ -109,3 +110,12 @@ def test_a_processors_state(bus):
         publisher.wait()
     saved = {each.key().decode(): each.value() for each in read_topic(bus, bus.topic(MARKETS.state.name))}
     assert from_records(saved) == parts
+
+
+def test_only_a_first_record_travels_alone_until_the_partition_may_have_forgotten_the_producer():
+    writes = FirstWrites()
+    a1, a2, b1, b2 = (("quote", b"%d" % n, b"key", partition) for partition in (0, 1) for n in (1, 2))
+    assert writes.split([a1, a2], 0) == ([a1], [a2])
+    assert writes.split([a1, b1, a2, b2], 1) == ([b1], [a1, a2, b2])
+    assert writes.split([a1, a2], KNOWN_SECONDS) == ([], [a1, a2])
+    assert writes.split([a1, b1, b2], KNOWN_SECONDS + 2) == ([b1], [a1, b2])

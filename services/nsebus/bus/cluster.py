@@ -47,9 +47,7 @@ _CONSUMER: Options = {
 _PRODUCER_FIXED: Options = {
     "enable.idempotence": True,
     "acks": "all",
-    # A partition that does not know a producer takes any batch as its first. If it refuses the real first
-    # and takes the one sent behind it, librdkafka reports both as delivered.
-    "max.in.flight": 1,
+    "max.in.flight": 1,  # first_writes.py says why
 }
 _CONSUMER_FIXED: Options = {
     "isolation.level": "read_committed",

@@ -1,6 +1,7 @@
 """The fenced transaction, in which a worker writes its outputs together with its position."""
 
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -10,12 +11,12 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from nsebus.base.errors import SetupError
 from nsebus.bus.cluster import Bus, Options
+from nsebus.bus.first_writes import FirstWrites, Output
 from nsebus.bus.groups import Assignment
 from nsebus.bus.rights import check_refusal
 
-Output = tuple[str, bytes | None, bytes | str, int]
-"""Topic, value, key and partition: the arguments of `Producer.produce`."""
-
+_IN_FLIGHT = 5
+"""Requests to a broker: the most that idempotence allows. `FirstWrites` makes more than one safe."""
 _HUNG_MARGIN_SECONDS = 1
 _REMEDIES = {
     KafkaError.CLUSTER_AUTHORIZATION_FAILED: "grant this user IdempotentWrite on the cluster",
@@ -41,6 +42,7 @@ class TransactionalProducer:
         self._bus, self._id, self._options = bus, bus.topic(name), options or {}
         self._timeout = timeout_seconds
         self._producer: Producer | None = None
+        self._first_writes = FirstWrites()
         self._outcome: SimpleQueue[KafkaError | None] | None = None
 
     def set_timeout(self, seconds: float) -> None:
@@ -54,10 +56,11 @@ class TransactionalProducer:
         if self._producer is None:
             milliseconds = int(self._timeout * 1000)
             timeouts = {"transaction.timeout.ms": milliseconds, "message.timeout.ms": milliseconds}
-            producer = self._bus.producer({"transactional.id": self._id, **timeouts, **self._options})
+            fixed = {"transactional.id": self._id, "max.in.flight": _IN_FLIGHT, **timeouts}
+            producer = self._bus.producer({**fixed, **self._options})
             with self._failing():
                 producer.init_transactions(self._timeout)
-            self._producer = producer
+            self._producer, self._first_writes = producer, FirstWrites()
         return self._producer
 
     def begin(self) -> None:
@@ -107,13 +110,20 @@ class TransactionalProducer:
         return True
 
     def _send(self, produce: Callable[..., None], outputs: Iterable[Output]) -> None:
+        firsts, others = self._first_writes.split(list(outputs), time.monotonic())
         with self._failing():
-            for output in outputs:
-                try:
-                    produce(*output)
-                except BufferError:
-                    self._flush()
-                    produce(*output)
+            if firsts:
+                self._produce(produce, firsts)
+                self._flush()
+            self._produce(produce, others)
+
+    def _produce(self, produce: Callable[..., None], outputs: list[Output]) -> None:
+        for output in outputs:
+            try:
+                produce(*output)
+            except BufferError:
+                self._flush()
+                produce(*output)
 
     def _flush(self) -> None:
         if self.open().flush(self._timeout):
@@ -130,7 +140,7 @@ class TransactionalProducer:
             if producer is not None and failure.txn_requires_abort():
                 with suppress(KafkaException):  # its successor, under the same id, aborts it
                     producer.abort_transaction(1)
-                    self._producer = producer
+                    self._producer, self._first_writes = producer, FirstWrites()
             self._check_mendable(failure)
             raise
 

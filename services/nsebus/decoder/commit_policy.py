@@ -11,8 +11,8 @@ _SMALLEST_SHARE = 1 / 1024
 class CommitPolicy:
     """Limits that adapt to the link.
 
-    Each partition that a transaction writes costs a round trip. So over a slow link, one that ran out of
-    time would do so again: the next is smaller, and has longer.
+    Over a slow link, a transaction that ran out of time would do so again. So the next is smaller, and has
+    longer.
     """
 
     def __init__(self) -> None:

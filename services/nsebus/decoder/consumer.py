@@ -14,11 +14,11 @@ from nsebus.base.waiting import Deadline
 from nsebus.bus.catalogue import CHECKPOINTS
 from nsebus.bus.checkpoints import Checkpoint, Position, read_checkpoints
 from nsebus.bus.cluster import Bus
+from nsebus.bus.first_writes import Output
 from nsebus.bus.raw import Raw, Receipt, raw_of
 from nsebus.bus.reading import kept_ranges
 from nsebus.bus.rights import check_refusal
 from nsebus.bus.strays import pass_over_message
-from nsebus.bus.transactions import Output
 from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.lost_checkpoints import checkpoints_from_output
 from nsebus.decoder.markers import apply_marker

@@ -88,6 +88,7 @@ class Processor:
             starting.cancel()
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._app.stop(), _LEAVE_SECONDS)
+                self._app.local_members.close()
 
     async def _watch(self, starting: asyncio.Task[None]) -> None:
         """A Faust worker can stay alive outside its group, so one that makes no progress is ended."""

@@ -9,6 +9,7 @@ from nsebus.base.settings.root import home
 from nsebus.bus.cluster import Bus
 from nsebus.bus.groups import PROCESSORS
 from nsebus.faust.connection import faust_options
+from nsebus.processors.members import LocalMembers
 from nsebus.processors.overrides import FetchingApp
 
 # The app rests on these, so `kafka.faust_options` cannot change them.
@@ -25,8 +26,10 @@ _FIXED = {
 
 def make_app(bus: Bus) -> FetchingApp:
     options = {**faust_options(bus.settings.kafka, bus.servers), **_FIXED, "datadir": home() / "faust"}
+    group = bus.topic(PROCESSORS)
+    local_members = LocalMembers(home() / "members" / group)
     try:
-        app = FetchingApp(bus.topic(PROCESSORS), loop=asyncio.get_running_loop(), **options)
+        app = FetchingApp(group, local_members=local_members, loop=asyncio.get_running_loop(), **options)
         app.finalize()
     except (ImproperlyConfigured, TypeError, ValueError) as error:
         raise SetupError(f"Faust says: {error}; correct kafka.faust_options") from None

@@ -45,7 +45,7 @@ class InputTopic:
         whole = next((each for each in row_classes if set(names) == set(self._wanted[each])), None)
         if whole:
             self._names = self._wanted[whole]
-        self._row_class: Any = whole or namedtuple("Row", self._names)  # type: ignore[misc]
+        self._row_class: Any = whole or namedtuple("Row", self._names)
         self._is_compact = _REST not in names and len(self._names) <= WIDEST
         self._readers: dict[bytes, Callable[[bytes], Any]] = {}
 

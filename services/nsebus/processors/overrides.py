@@ -2,13 +2,17 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable
+from bisect import bisect_left
+from collections.abc import Awaitable, Iterable, Iterator
 from contextlib import suppress
+from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 import faust
 from aiokafka import TopicPartition
-from aiokafka.errors import NoOffsetForPartitionError, OffsetOutOfRangeError
+from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
+from aiokafka.protocol.group import LeaveGroupRequest
 from faust.app.base import BootStrategy
 from faust.tables import TableManager
 from faust.transport.drivers import aiokafka as driver
@@ -16,9 +20,11 @@ from faust.types import TP, ConsumerMessage
 
 from nsebus.bus.reading import Partition
 from nsebus.faust.committed import FETCH_WAIT_SECONDS, CommittedThread
+from nsebus.processors.members import LocalMembers
 from nsebus.processors.shard import FetchedRecords
 
 _DROPPED_SECONDS = 1
+_OFFSET = attrgetter("offset")
 
 # Faust's services log each step of their lives under their class's module, which for these is ours.
 logging.getLogger(__name__).setLevel(logging.WARNING)
@@ -34,8 +40,9 @@ class FetchingApp(faust.App):
 
     BootStrategy = _WithoutProducer
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, local_members: LocalMembers, **kwargs: Any) -> None:
         super().__init__(*args, TableManager=_NoTables, **kwargs)
+        self.local_members = local_members
         self.wanted: dict[Partition, int] = {}
         self.answered = asyncio.Event()
         self.working = False
@@ -54,7 +61,7 @@ class FetchingApp(faust.App):
         return _Transport(self.conf.broker_consumer, self)
 
     def _create_directories(self) -> None:
-        """Nothing is kept on disk."""
+        """No table is kept on disk."""
 
 
 class Fetched(faust.Schema):  # type: ignore[type-arg]
@@ -74,21 +81,59 @@ class _NoTables(TableManager):
         await self.recovery.start()
 
 
-class _Uncopied(dict[TopicPartition, Any]):
-    """A fetcher's buffer, whose results give each record as it lies in its batch.
+class _WholeBatch:
+    """A record batch that passes for one record, its last."""
 
-    Only offsets and values are used, and copying a record into a dataclass costs more than decoding it."""
+    def __init__(self, batch: Any) -> None:
+        self.batch, self.offset = batch, batch.next_offset - 1
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.batch, name)
+
+    def __iter__(self) -> Iterator["_WholeBatch"]:
+        yield self
+
+
+class _WholeBatches:
+    """One partition's share of a fetch."""
+
+    def __init__(self, records: Any) -> None:
+        self._records, self.has_next = records, records.has_next
+
+    def next_batch(self) -> Any:
+        batch = self._records.next_batch()
+        return batch if batch.is_control_batch else _WholeBatch(batch)
+
+
+class _ByBatch(dict[TopicPartition, Any]):
+    """A fetcher's buffer, whose results give whole batches, since aiokafka spends more on a record than its
+    bars cost. It still checks each batch's CRC, and drops those that were aborted."""
 
     def __setitem__(self, partition: TopicPartition, result: Any) -> None:
         if records := getattr(result, "_partition_records", None):
-            records._consumer_record = lambda _partition, record: record
+            records._records = _WholeBatches(records._records)
+            records._consumer_record = lambda _partition, whole: whole.batch
         super().__setitem__(partition, result)
 
 
+def _unpacked(batches: Iterable[Any], start: int, stop: int) -> FetchedRecords:
+    """The first batch may begin before `start`."""
+    records = list(chain.from_iterable(batches))
+    del records[: bisect_left(records, start, key=_OFFSET)]
+    return FetchedRecords(start, stop, list(map(_OFFSET, records)), [each.value or b"" for each in records])
+
+
 class _FetchingThread(CommittedThread):
+    app: FetchingApp
+
     async def on_start(self) -> None:
         await super().on_start()
-        self._ensure_consumer()._fetcher._records = _Uncopied()
+        consumer = self._ensure_consumer()
+        consumer._fetcher._records = _ByBatch()
+        for member_id in list(self.app.local_members.take_dead()):
+            with suppress(KafkaError):  # then its session expires
+                await consumer._coordinator.ensure_coordinator_known()
+                await consumer._coordinator._send_req(LeaveGroupRequest(self.app.conf.id, member_id))
 
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
@@ -98,6 +143,8 @@ class _FetchingThread(CommittedThread):
     async def fetch(self, wanted: dict[Partition, int]) -> dict[Partition, FetchedRecords]:
         """A batch's `stop` is past any transaction markers and aborted records that follow it."""
         consumer = self._ensure_consumer()
+        if member_id := consumer._coordinator.member_id:
+            self.app.local_members.register(member_id)
         subscription = consumer._subscription.subscription
         assignment = subscription and subscription.assignment
         starts = {TopicPartition(*at): start for at, start in wanted.items()}
@@ -116,9 +163,7 @@ class _FetchingThread(CommittedThread):
         batches = {}
         for at, state in states.items():
             if assignment.active and state.position != starts[at]:
-                records = fetched.get(at, ())
-                offsets, values = [each.offset for each in records], [each.value or b"" for each in records]
-                batches[at] = FetchedRecords(starts[at], state.position, offsets, values)
+                batches[at] = _unpacked(fetched.get(at, ()), starts[at], state.position)
         return batches
 
     def verify_event_path(self, now: float, tp: TP) -> None:

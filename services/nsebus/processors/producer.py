@@ -8,6 +8,7 @@ import structlog
 from nsebus.base import metrics
 from nsebus.bus import progress, transactions
 from nsebus.bus.cluster import Bus
+from nsebus.bus.first_writes import Output
 from nsebus.bus.groups import PROCESSORS
 from nsebus.bus.progress import Progress, ShardId
 from nsebus.processors.outputs import Encoded
@@ -66,7 +67,7 @@ class ShardProducer:
             for topic, count in self._counts.items():
                 metrics.DERIVED.labels(topic).inc(count)
 
-    def _encoded(self, outputs: Iterable[Encoded], sent: list[str]) -> Iterator[transactions.Output]:
+    def _encoded(self, outputs: Iterable[Encoded], sent: list[str]) -> Iterator[Output]:
         partition, prefix = self._shard.number, self._bus.topic("")
         for topic, key, value in outputs:
             if value and len(value) > _LARGEST_BYTES:  # trying again would stop the shard for good
