@@ -14,6 +14,7 @@ from benchmarks import (
     latency,
     memory,
     pipeline,
+    processor,
     repair,
     subscriber,
     transcoding,
@@ -25,6 +26,8 @@ from nsebus.base.logs import configure_logs
 GROUPS = {
     "transcoding": transcoding.rows,
     "decoder": decoder.rows,
+    "slow-link": decoder.slow_link_rows,
+    "processor": processor.rows,
     "bars": pipeline.bar_rows,
     "receiver": pipeline.receiver_rows,
     "pipeline": pipeline.whole_rows,

@@ -1,18 +1,15 @@
-"""Bars from decoded quotes, in quotes a second: nsebus, a plain Faust table agent, and Quix Streams windows.
+"""Baselines for bars from decoded quotes, in quotes a second: a Faust table agent, and Quix Streams windows.
 
-Each takes a bus whose FO topics hold one simulated day. Run `ours` first, on a prefix that no processor has
-seen: the baselines' bars are checked against its own. Every rate leaves out start-up. nsebus also keeps open
-interest, `closed`, `latest` and `instruments`, which the baselines do not.
+Each takes a bus whose FO topics hold one simulated day. A processor must have been through it, since their
+bars are checked against its own. Every rate leaves out start-up.
 """
 
 import json
 import subprocess
 import sys
 import tempfile
-import time
 import uuid
 from collections import defaultdict
-from datetime import datetime
 from datetime import time as time_of_day
 from pathlib import Path
 from typing import Any
@@ -22,11 +19,9 @@ from confluent_kafka.cimpl import NewTopic
 from nsebus.base.clock import ist_micros
 from nsebus.bus.catalogue import DECODED
 from nsebus.bus.cluster import Bus
-from nsebus.bus.progress import wait_for_processors
 from nsebus.bus.reading import read_topic
 from nsebus.codec.avro import schema_id_of
 from nsebus.codec.rows import RowReader
-from nsebus.localstack.supervisor import running_services
 
 Bars = dict[tuple[str, str], dict[int, tuple[int, ...]]]
 """By instrument and interval, then by milliseconds from the open: the figures."""
@@ -34,16 +29,6 @@ Bars = dict[tuple[str, str], dict[int, tuple[int, ...]]]
 _BASELINES = Path(__file__).with_name("bar_baselines")
 _FIGURES = ("volume", "turnover", "open", "high", "low", "close")
 _QUOTES = "fo.quote"
-
-
-def ours(bus: Bus) -> float:
-    quotes = _count_quotes(bus)
-    with running_services(bus.settings, ["process"]) as services:
-        wait_for_processors(bus, services.check)
-        ended = time.time()
-        events = map(json.loads, services.children[0].log.read_text().splitlines())
-        ready = next(event["timestamp"] for event in events if event["event"] == "owns")
-    return quotes / (ended - datetime.fromisoformat(ready).timestamp())
 
 
 def faust_table(bus: Bus, seconds: float = 20) -> float:

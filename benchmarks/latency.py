@@ -35,7 +35,7 @@ def rows(rig: Rig) -> Iterator[Row]:
     interleaved(1, *contenders)  # until Java has compiled the path of small transactions, it takes a core
     ours, bare = interleaved(rig.runs, *contenders)
     work = "Socket to committed subscriber at 20,000 a second, 99th percentile"
-    yield Ratio(work, ours, "a bare plain hop and a bare transactional hop", bare, 2, " ms", at_most=True)
+    yield Ratio(work, ours, "a bare plain hop and a bare transactional hop", bare, 1.5, " ms", at_most=True)
     yield Limit("The same", ours, 100, " ms")
 
 

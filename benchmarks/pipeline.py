@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from benchmarks import bars, client, processor_state, receiver
+from benchmarks import bars, client, decoder, processor, processor_state, receiver
 from benchmarks.report import Limit, Ratio, Row, interleaved
 from benchmarks.rig import DAY, QUIX_PYTHON, Rig, raws_of
 from benchmarks.transcoding import fo_baseline, rate_of
@@ -53,15 +53,16 @@ def whole_rows(rig: Rig) -> Iterator[Row]:
     quotes = raws_of(rig.quote_batches[:10_000])
     rates = interleaved(rig.runs, ours, lambda: rate_of(fo_baseline(quotes)))
     yield Ratio(
-        "The whole pipeline, `ingest --wait` to bars", rates[0], "struct and fastavro alone", rates[1], 3
+        "The whole pipeline, `ingest --wait` to bars", rates[0], "struct and fastavro alone", rates[1], 8
     )
 
 
 def bar_rows(rig: Rig) -> Iterator[Row]:
     ours, faust, quix = [], [], []
     for _ in range(rig.runs):
-        with _decoded_day(rig) as bus:
-            ours.append(bars.ours(bus))
+        with rig.bus() as bus, processor.held_back(bus) as release:
+            decoder.run(bus, raws_of(rig.day))
+            ours.append(rig.quotes / processor.run(bus, release).seconds)
             faust.append(bars.faust_table(bus, _BASELINE_SECONDS))
             quix.append(bars.quix_windows(bus, QUIX_PYTHON, _BASELINE_SECONDS))
     yield Ratio("Bars from decoded quotes", ours, "a plain Faust table agent", faust, 30)
@@ -72,9 +73,9 @@ def state_rows(rig: Rig) -> Iterator[Row]:
     with rig.bus() as bus:
         figures = processor_state.measure(bus, quotes=2 * rig.quotes)
     yield Limit(
-        "Peak memory of a processor with 100,000 active instruments", [figures.peak_megabytes], 1000, " MB"
+        "Peak memory of a processor with 100,000 active instruments", [figures.peak_megabytes], 350, " MB"
     )
-    yield Limit("Its restart, from SIGKILL to the next bars", [figures.restart_seconds], 30, " s")
+    yield Limit("Its restart, from SIGKILL to the next bars", [figures.restart_seconds], 8, " s")
 
 
 def client_rows(rig: Rig) -> Iterator[Row]:

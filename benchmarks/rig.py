@@ -25,10 +25,11 @@ DAY = date(2025, 11, 14)
 CONTRACTS = 100_000
 PER_BATCH = 20
 TS_RECV = 1_763_091_900_000_000
+RECEIPT = Receipt("fo", DAY, TS_RECV, "bench")
 
 
 def raws_of(batches: Iterable[bytes]) -> list[Raw]:
-    return [Raw(Receipt("fo", DAY, TS_RECV, "bench"), data, offset) for offset, data in enumerate(batches)]
+    return [Raw(RECEIPT, data, offset) for offset, data in enumerate(batches)]
 
 
 class Rig(ExitStack):

@@ -1,4 +1,7 @@
-"""Bars from Quix Streams: a stateful step finds the trades, and a tumbling window makes each interval."""
+"""Bars from Quix Streams: a stateful step finds the trades, and a tumbling window makes each interval.
+
+It publishes a bar only once, when it has closed, which is less than nsebus publishes.
+"""
 
 from functools import partial
 from typing import Any
@@ -10,6 +13,7 @@ app = Application(
     JOB["servers"],
     consumer_group=JOB["group"],
     auto_offset_reset="earliest",
+    producer_extra_config={"linger.ms": 50},  # as nsebus has it
     state_dir=JOB["folder"],
     loglevel="WARNING",
 )
@@ -33,7 +37,7 @@ def publishable(interval: str, window: Any, key: str, _timestamp: int, _headers:
 quotes = app.dataframe(app.topic(JOB["input"], key_deserializer="str", value_deserializer="bytes"))
 trades = quotes.apply(find_trade, stateful=True).filter(bool).set_timestamp(lambda trade, *_: trade["time"])
 for interval, length in INTERVALS.items():
-    bars = trades.tumbling_window(length, name=interval).reduce(extend, dict).current()
+    bars = trades.tumbling_window(length, name=interval).reduce(extend, dict).final()
     bars.apply(partial(publishable, interval), metadata=True).to_topic(output, key=lambda bar: bar["key"])
 app.run()
 meter.report()
