@@ -16,6 +16,7 @@ from nsebus.base.log_filter import RateLimitFilter
 from nsebus.base.settings import Settings
 from nsebus.base.settings.cluster import Kafka
 from nsebus.base.waiting import Deadline
+from nsebus.bus.answers import answer_of
 from nsebus.bus.catalogue import RAW
 from nsebus.bus.rights import MissingRightError, check_refusal
 from nsebus.bus.schema_ids import Schemas, schemas_for
@@ -112,7 +113,8 @@ class Bus:
         """Kafka lists only the topics that a user has a right on. This raises if one is hidden that way."""
         timeout = self.settings.kafka.timeout_seconds
         try:
-            self.admin.describe_topics(TopicCollection([topic]), request_timeout=timeout)[topic].result()
+            described = self.admin.describe_topics(TopicCollection([topic]), request_timeout=timeout)
+            answer_of(described[topic], timeout)
         except KafkaException as error:
             check_refusal(error.args[0], "Read", topic)
 
@@ -124,7 +126,7 @@ class Bus:
             request_timeout=self.settings.kafka.timeout_seconds,
         )
         with suppress(KafkaException):
-            allowed = described[topic].result().authorized_operations
+            allowed = answer_of(described[topic], self.settings.kafka.timeout_seconds).authorized_operations
             if allowed and AclOperation.WRITE not in allowed:
                 raise MissingRightError("Write", f"the topic {topic}")
 

@@ -6,6 +6,7 @@ import structlog
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
 
 from nsebus.base.errors import UnavailableError
+from nsebus.bus.answers import answer_of
 from nsebus.bus.cluster import Bus
 from nsebus.bus.rights import check_refusal
 
@@ -75,7 +76,7 @@ def members(bus: Bus, group: str) -> list[int]:
     """How many partitions each member has. A killed one still counts until its session ends."""
     name, timeout = bus.topic(group), bus.settings.kafka.timeout_seconds
     try:
-        found = bus.admin.describe_consumer_groups([name], request_timeout=timeout)[name].result().members
+        found = answer_of(bus.admin.describe_consumer_groups([name], request_timeout=timeout)[name], timeout)
     except KafkaException as error:
         check_refusal(error.args[0], "Describe", name)
         if error.args[0].code() in _NO_GROUP_YET:
@@ -83,7 +84,7 @@ def members(bus: Bus, group: str) -> list[int]:
         raise UnavailableError(
             f"Kafka at {bus.servers} named no {group} ({error.args[0].str()}); check the brokers"
         ) from None
-    return [len(member.assignment.topic_partitions) if member.assignment else 0 for member in found]
+    return [len(member.assignment.topic_partitions) if member.assignment else 0 for member in found.members]
 
 
 _NO_GROUP_YET = (

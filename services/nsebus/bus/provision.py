@@ -8,6 +8,7 @@ from confluent_kafka.cimpl import NewTopic
 from nsebus.base.errors import NsebusError, SetupError, UnavailableError
 from nsebus.base.settings import Feed
 from nsebus.base.waiting import wait_for
+from nsebus.bus.answers import answer_of
 from nsebus.bus.catalogue import CHECKPOINTS, MANIFEST, catalogue, raw_topic
 from nsebus.bus.cluster import Bus
 from nsebus.bus.manifest import check_manifest, read_manifest, write_manifest
@@ -70,7 +71,7 @@ def create_topics(bus: Bus, topics: Iterable[Topic]) -> list[str]:
     ]
     for name, outcome in bus.admin.create_topics(requests, operation_timeout=_CREATE_SECONDS).items():
         try:
-            outcome.result()
+            answer_of(outcome, _CREATE_SECONDS + kafka.timeout_seconds)
         except KafkaException as error:
             if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                 bus.check_visible(name)

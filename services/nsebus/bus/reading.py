@@ -17,6 +17,7 @@ from confluent_kafka.admin import OffsetSpec
 
 from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.waiting import Deadline
+from nsebus.bus.answers import answer_of
 from nsebus.bus.cluster import Bus
 from nsebus.bus.rights import check_refusal
 
@@ -41,7 +42,7 @@ def topic_ids(bus: Bus, names: Iterable[str]) -> dict[str, str]:
         TopicCollection([*topics]), request_timeout=timeout
     ).items():
         try:
-            found[topics[topic]] = str(answer.result().topic_id)
+            found[topics[topic]] = str(answer_of(answer, timeout).topic_id)
         except KafkaException as error:
             check_refusal(error.args[0], "Describe", topic)
             if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
@@ -71,7 +72,9 @@ def offsets(bus: Bus, partitions: Iterable[Partition], spec: OffsetSpec) -> dict
             answers = bus.admin.list_offsets(
                 request, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=timeout
             )
-            found = {(at.topic, at.partition): answer.result().offset for at, answer in answers.items()}
+            found = {
+                (at.topic, at.partition): answer_of(each, timeout).offset for at, each in answers.items()
+            }
             if OFFSET_INVALID in found.values():  # librdkafka gives this, and no error, for a silent leader
                 raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
             return found

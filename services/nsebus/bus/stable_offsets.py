@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from concurrent import futures
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 
@@ -96,10 +97,11 @@ def _ends(bus: Bus, partitions: Collection[Partition], isolation: IsolationLevel
         return {}
     timeout = bus.settings.kafka.timeout_seconds
     answers = bus.admin.list_offsets(request, isolation_level=isolation, request_timeout=timeout)
+    answered, _ = futures.wait(answers.values(), timeout)
     return {
         (at.topic, at.partition): answer.result().offset
         for at, answer in answers.items()
-        if not answer.exception() and answer.result().offset >= 0
+        if answer in answered and not answer.exception() and answer.result().offset >= 0
     }
 
 

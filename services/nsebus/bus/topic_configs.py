@@ -8,6 +8,7 @@ from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 from confluent_kafka.cimpl import NewTopic
 
 from nsebus.base.settings.cluster import Kafka
+from nsebus.bus.answers import answer_of
 from nsebus.bus.catalogue import MANIFEST, RAW, catalogue, raw_topic
 from nsebus.bus.cluster import Bus
 from nsebus.bus.topic import LOSSLESS, Topic
@@ -38,7 +39,8 @@ def _can_place(bus: Bus, replicas: int) -> bool:
     trial = NewTopic(bus.topic(f"{MANIFEST.name}-trial"), 1, replicas)
     timeout = bus.settings.kafka.timeout_seconds
     try:
-        bus.admin.create_topics([trial], validate_only=True, request_timeout=timeout)[trial.topic].result()
+        answers = bus.admin.create_topics([trial], validate_only=True, request_timeout=timeout)
+        answer_of(answers[trial.topic], timeout)
     except KafkaException as error:
         if error.args[0].code() == KafkaError._TIMED_OUT:
             raise
@@ -84,7 +86,7 @@ def describe_configs(bus: Bus, topics: Iterable[Topic]) -> dict[str, Mapping[str
         return {}
     timeout = bus.settings.kafka.timeout_seconds
     answers = bus.admin.describe_configs(list(resources.values()), request_timeout=timeout)
-    return {name: answers[resource].result() for name, resource in resources.items()}
+    return {name: answer_of(answers[resource], timeout) for name, resource in resources.items()}
 
 
 def add_safeguards(bus: Bus, topics: Iterable[Topic]) -> None:
@@ -105,7 +107,7 @@ def add_safeguards(bus: Bus, topics: Iterable[Topic]) -> None:
         if changes:
             answers = bus.admin.incremental_alter_configs(changes, request_timeout=kafka.timeout_seconds)
             for answer in answers.values():
-                answer.result()
+                answer_of(answer, kafka.timeout_seconds)
     except KafkaException as error:
         log.warning(
             "could not see to it that the topics have their own %s (%s); "

@@ -6,6 +6,7 @@ from contextlib import closing, suppress
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from nsebus.base.errors import UnavailableError
+from nsebus.bus.answers import answer_of
 from nsebus.bus.reader.cursor import Cursor, starts_of
 from nsebus.bus.reader.kept import kept_offsets
 from nsebus.bus.reader.plan import ReadPlan, make_plans
@@ -110,7 +111,7 @@ def _check_group_visible(stream: TopicStream, group: str) -> None:
     """A consumer that is refused its group's coordinator only times out."""
     timeout = stream.bus.settings.kafka.timeout_seconds
     try:
-        stream.bus.admin.describe_consumer_groups([group], request_timeout=timeout)[group].result()
+        answer_of(stream.bus.admin.describe_consumer_groups([group], request_timeout=timeout)[group], timeout)
     except KafkaException as error:
         check_refusal(error.args[0], "Read", group)
 

@@ -9,7 +9,8 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.groups import DECODERS, PROCESSORS, members
 from nsebus.bus.progress import wait_for_processors
 
-_ABSENCE_SECONDS = 30
+_ABSENT_LOOKS = 30
+"""One a second. They are counted, not timed, since an outage of the brokers says nothing of the workers."""
 _BLOCKED_SECONDS = 15
 """Longer than a waiting source takes to be tried again."""
 
@@ -40,15 +41,15 @@ def wait_until_flushed(
 
 
 def _needs(bus: Bus, service: str, group: str) -> Callable[[], None]:
-    absence, next_look = Deadline(_ABSENCE_SECONDS), Deadline(1)
+    absences, next_look = 0, Deadline(1)
 
     def check() -> None:
+        nonlocal absences
         if not next_look.passed:
             return
         next_look.restart()
-        if members(bus, group):
-            absence.restart()
-        elif absence.passed:
+        absences = 0 if members(bus, group) else absences + 1
+        if absences >= _ABSENT_LOOKS:
             raise SetupError(
                 f"the data is published, but nothing works on it; run nsebus up, or nsebus {service}"
             )
