@@ -138,7 +138,7 @@ def test_a_transaction_that_outlasts_its_time_over_a_slow_link_gets_through(
 
 
 def test_the_limits_widen_after_a_timeout_and_return_when_commits_are_quick():
-    policy = CommitPolicy()
+    policy = CommitPolicy(8)
     policy.failed(0.3)
     assert (policy.timeout_seconds, policy.max_outputs) == (10, 60_000)
     policy.failed(10)

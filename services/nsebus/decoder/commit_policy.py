@@ -1,7 +1,10 @@
 """How large a decoder's transactions are, and how long they may take. Pure."""
 
-MAX_OUTPUTS = 60_000
+MAX_OUTPUTS = 150_000
 """In one transaction. It bounds the worker's memory."""
+_OUTPUTS = 60_000
+_PARTITION_OUTPUTS = 3_000
+"""Each partition costs a transaction two requests, so with many it must be larger to be worth them."""
 TIMEOUT_SECONDS = 10
 _LONGEST_SECONDS = 40
 """Readers take a longer wait for an outage."""
@@ -15,13 +18,14 @@ class CommitPolicy:
     longer.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, partitions: int) -> None:
+        self._full = min(MAX_OUTPUTS, max(_OUTPUTS, partitions * _PARTITION_OUTPUTS))
         self.timeout_seconds: float = TIMEOUT_SECONDS
         self._share = 1.0
 
     @property
     def max_outputs(self) -> float:
-        return MAX_OUTPUTS * self._share
+        return self._full * self._share
 
     def committed(self, seconds: float) -> None:
         if seconds < self.timeout_seconds / 2:

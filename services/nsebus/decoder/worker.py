@@ -39,7 +39,7 @@ class DecoderWorker:
         self._bus, self._lifecycle, self._skipping = bus, lifecycle, skipping or Skipping()
         self._watch = SourceWatch(bus, lifecycle.stopping)
         self._membership = Membership(bus, DECODERS, CHECKPOINTS.name)
-        self._policy = commit_policy.CommitPolicy()
+        self._policy = commit_policy.CommitPolicy(bus.settings.partitions)
         name = f"decoder.{uuid.uuid4().hex}"
         self._producer = TransactionalProducer(bus, name, self._policy.timeout_seconds, _OPTIONS)
         self._committed_at = 0.0
@@ -48,7 +48,7 @@ class DecoderWorker:
     def run(self) -> None:
         # The hot path makes a tuple a message and no cycles, so the collector would only waste time.
         gc.freeze()
-        gc.set_threshold(4 * commit_policy.MAX_OUTPUTS)
+        gc.set_threshold(2 * commit_policy.MAX_OUTPUTS)
         with closing(self._membership):
             while not self._lifecycle.stopping.is_set():
                 assignment = self._membership.poll(_IDLE_SECONDS)
