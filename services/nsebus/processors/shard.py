@@ -77,6 +77,8 @@ class Shard:
         self._heartbeats_until = published.positions.get(HEARTBEATS.name, 0)
         """Like the other shards' clocks, a heartbeat waits until the rows before it have been read."""
         self.unsaved_rows = 0
+        self.has_new_rows = False
+        """Since it was last drained."""
         self.new_inputs = set(job.all_topics) - inputs.keys() if saved else set()
         """Topics that have become inputs since the state was saved."""
         self.on_stray: Callable[[str, int, DataError], None] = lambda _topic, _offset, _why: None
@@ -129,6 +131,7 @@ class Shard:
             for blocks in merge.release():
                 self.deriver.apply(blocks)
                 self.unsaved_rows += sum(len(block.rows) for block in blocks)
+                self.has_new_rows |= topic != HEARTBEATS.name
 
     def _hear(self, others: Mapping[int, Progress], ends: Mapping[str, int]) -> None:
         """Only once it has read what there was when it first learnt of them, or bars would close too soon."""
@@ -166,11 +169,10 @@ class Shard:
     def drain(self) -> Iterator[Encoded]:
         """Every record that has changed. Its version is the number of the commit that is to hold it."""
         version = self.deriver.commit = self._commits + 1
+        self.has_new_rows = False
         outputs, ending = self._topology.outputs, (version,)
         for table, key, record in self.deriver.drain():
-            if output := outputs.get(
-                table
-            ):  # else an interval that has left the settings since its day began
+            if output := outputs.get(table):  # an interval may have left the settings since its day began
                 if isinstance(record, tuple):  # as `write` does, but spares each bar a call
                     yield table, key, output.encode(record + ending)
                 else:

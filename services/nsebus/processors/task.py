@@ -20,6 +20,7 @@ from nsebus.bus.schema_ids import UnknownSchemaError
 from nsebus.bus.strays import pass_over
 from nsebus.codec.schema import Schema
 from nsebus.processors.producer import ShardProducer
+from nsebus.processors.publish_schedule import PublishSchedule
 from nsebus.processors.rebuilding.rebuild import CancelledError, Rebuild
 from nsebus.processors.rebuilding.runner import KafkaLog, RebuildRunner
 from nsebus.processors.resuming import InputChange, examine
@@ -29,14 +30,11 @@ from nsebus.processors.topology import Topology
 
 log = structlog.get_logger(__name__)
 
-PUBLISH_SECONDS = 1.0
 SAVE_SECONDS = 300
 SAVE_IDLE_SECONDS = 10
 """So that a processor which is killed after the close needs none of that day's input again."""
 SAVE_ROWS = 1_000_000
 """Over all the shards. It bounds what a restart must read again."""
-_PROGRESS_SECONDS = 0.2
-_LOOK_SECONDS = 0.05
 _TURN_FACTOR = 4
 """After a takeover, the next shard's waits for so many times as long as a save takes."""
 _LOSSES = {
@@ -71,26 +69,28 @@ class ShardTask:
         self._saved_positions: dict[str, int] | None = self.shard.progress([]).positions
         self._save_seconds = 0.25
         self._save_rows = SAVE_ROWS // bus.settings.partitions
-        self._publish_at = self._moved_at = self._monotonic()
+        self._schedule, self._moved_at = PublishSchedule(), self._monotonic()
         self._save_at = self._monotonic() + SAVE_SECONDS
         self._check_inputs(context, id_)
 
-    def publish_if_due(self) -> bool:
+    def publish_if_due(self, lag: int) -> bool:
         """True if all that it has applied is published, or will be once `wait` returns."""
-        return self._monotonic() >= self._publish_at and self.publish()
+        is_due = self._schedule.is_due(self._monotonic(), lag, has_new_rows=self.shard.has_new_rows)
+        return is_due and self.publish()
 
     def publish(self) -> bool:
         if self.shard.catching_up:
             return False
         outputs = self.shard.drain()
         first = list(islice(outputs, 1))
-        self._publish_at = self._monotonic() + _LOOK_SECONDS
         if first or self.shard.deriver.must_save or self._progress() != self._said:
             self._producer.begin()
             sent = self._producer.send(chain(first, outputs))
             self._moved_at = self._monotonic()
-            self._publish_at = self._moved_at + (PUBLISH_SECONDS if sent else _PROGRESS_SECONDS)
+            self._schedule.published(self._moved_at, sent)
             self._commit(with_state=self.shard.deriver.must_save)
+        else:
+            self._schedule.found_nothing(self._monotonic())
         return True
 
     def _progress(self, *, committing: bool = False) -> Progress:
@@ -123,7 +123,8 @@ class ShardTask:
             else:
                 if self._rebuilds.take_turn(_TURN_FACTOR * self._save_seconds):
                     self.shard.deriver.take_over(rebuild)
-                    self._rebuilding, self._publish_at = None, self._monotonic()
+                    self._rebuilding = None
+                    self._schedule.publish_now()
                 return
             self._rebuilding = None
         has_room = self._rebuilding is None and self._rebuilds.has_room

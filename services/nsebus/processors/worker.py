@@ -128,9 +128,10 @@ class ProcessorWorker:
         for id_, task in self._tasks.items():
             ends = {topic: self._ends[id_.partition(self._bus, topic)] for topic in id_.job.all_topics}
             task.shard.work(batches[id_], ends, notices.progress if id_.job is MARKETS else {})
-            if self._publish(task):
+            own_lag = sum(max(0, end - task.shard.position(topic)) for topic, end in ends.items())
+            if self._publish(task, own_lag):
                 published.append(task)
-            lag += sum(max(0, end - task.shard.position(topic)) for topic, end in ends.items())
+            lag += own_lag
         for task in self._tasks.values():
             task.wait()
         for task in published:
@@ -140,9 +141,9 @@ class ProcessorWorker:
         if moved or not lag:
             self._lifecycle.progress()
 
-    def _publish(self, task: ShardTask) -> bool:
+    def _publish(self, task: ShardTask, lag: int) -> bool:
         with self._context.rebuilds.giving_way():
-            if not task.publish_if_due():
+            if not task.publish_if_due(lag):
                 return False
             if task.needs_saving and self._monotonic() >= self._save_at:
                 task.save()
