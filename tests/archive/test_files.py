@@ -3,6 +3,7 @@
 import io
 from datetime import datetime, time
 from decimal import Decimal
+from pathlib import Path
 
 import fastavro
 import pyarrow as pa
@@ -87,6 +88,16 @@ def test_quotes_of_one_moment_stay_in_the_order_published(old, new, a, b):
 def stored(store, columns, whole):
     with store.replacing_day(columns.topic.name, DAY) as draft:
         write_day(draft, columns, pieces(whole, 3000), Footer(), len(whole))
+
+
+def test_an_archive_in_format_1_opens():
+    store = Store(Archive(location=str(Path(__file__).parents[1] / "fixtures" / "archive-v1")))
+    checkpoint = store.read_checkpoint("bars.1m")
+    assert (store.read_label().prefix, checkpoint.days, checkpoint.offsets) == ("nse", [DAY], {0: 2, 1: 1})
+    with store.open_day("bars.1m", DAY) as (_, footer):
+        assert (footer.offsets_in(checkpoint.topic_id), footer.retraction) == (checkpoint.offsets, 4)
+    found = read_archive(store, BARS, Query(Selection(instruments=frozenset("A")))).files[DAY].table
+    assert found["volume"].to_pylist() == [10, 11]
 
 
 def test_an_instrument_that_spans_row_groups_is_found_whole():

@@ -1,4 +1,4 @@
-"""What version 1 stored must always open. Never edit these fixtures; add a folder for a new version."""
+"""What a release stored must always open. Never edit these fixtures; add a folder for a new version."""
 
 from decimal import Decimal
 from pathlib import Path
@@ -23,8 +23,10 @@ V1 = Path(__file__).parents[1] / "fixtures" / "decoder-v1"
 SCHEMAS = Schemas(Settings())
 
 
-def resume(source, raws):
-    checkpoint = Checkpoint.unpack((V1 / f"{source}.checkpoint").read_bytes())
+def resume(version, source, raws):
+    checkpoint = Checkpoint.unpack(
+        (V1.with_name(f"decoder-v{version}") / f"{source}.checkpoint").read_bytes()
+    )
     assert checkpoint.position == (2, 0)
     core = SourceDecoder(
         Settings(), source, SCHEMAS, lambda _: [master("TCS")[0].data], SourceState.load(checkpoint.state)
@@ -34,8 +36,9 @@ def resume(source, raws):
     return [SCHEMAS.read(value) for topic, value, _, _ in core.outlet.outputs if topic.endswith("quote")]
 
 
-def test_a_checkpoint_remembers_its_numbers():
-    quotes = resume("fo", [batch(*map(quote, range(1, 7)))])
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_remembers_its_numbers(version):
+    quotes = resume(version, "fo", [batch(*map(quote, range(1, 7)))])
     assert [(q["sequence"], q["late"], q["gaps"]) for q in quotes] == [
         (3, True, 1),
         (4, True, 1),
@@ -43,8 +46,9 @@ def test_a_checkpoint_remembers_its_numbers():
     ]
 
 
-def test_a_checkpoint_remembers_its_master():
-    quotes = resume("snapshot", [*file("1.mkt", mkt()), *file("2.mkt", mkt())])
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_remembers_its_master(version):
+    quotes = resume(version, "snapshot", [*file("1.mkt", mkt()), *file("2.mkt", mkt())])
     assert [(q["sequence"], q["instrument"]) for q in quotes] == [(2, "TCS-EQ")]
 
 

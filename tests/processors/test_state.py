@@ -40,9 +40,10 @@ def feed(shard, job, tape):
     return comparable(tape.schemas, last)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("job", [MARKETS, CORPORATE], ids=lambda job: job.name)
-def test_state_in_format_1_carries_on_as_if_never_saved(job):
-    folder, tape = FIXTURES / f"{job.name}-v1", before_the_save()
+def test_stored_state_carries_on_as_if_never_saved(job, version):
+    folder, tape = FIXTURES / f"{job.name}-v{version}", before_the_save()
     saved = from_records({name: (folder / name).read_bytes() for name in ("0", MANIFEST)})
     restored = new_shard(tape, job, saved, Progress.unpack((folder / "progress").read_bytes()))
     unbroken = new_shard(tape, job)
