@@ -110,7 +110,9 @@ def test_a_clean_run_passes_aborted_input_and_resumes_from_saved_state(bus, nseb
     assert_as_in_a_clean_run(bus, expected)
 
 
-def test_a_killed_processor_is_replaced(bus, nsebus, day):
+def test_a_killed_processor_is_replaced_without_waiting_for_its_session(make_bus, nsebus, day):
+    timeouts = {f"broker_{name}_timeout": 280 for name in ("session", "rebalance")}
+    bus = make_bus(kafka={"faust_options": timeouts | {"broker_request_timeout": 290}})
     (parts, expected), decoder = day, Decoder(bus)
     first = nsebus.start("process", bus=bus)
     decoder.publish(parts[0] + parts[1])
@@ -118,6 +120,7 @@ def test_a_killed_processor_is_replaced(bus, nsebus, day):
     decoder.publish(parts[2])
     first.kill()
     second = nsebus.start("process", bus=bus)
+    wait_until(lambda: owns(second), what="the dead member to be removed")
     for part in parts[3:]:
         decoder.publish(part)
     wait(bus, second)
