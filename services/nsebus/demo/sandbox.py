@@ -15,6 +15,7 @@ from confluent_kafka import KafkaException
 from nsebus.base.errors import NsebusError
 from nsebus.base.settings import parse_settings
 from nsebus.base.settings.cluster import Kafka
+from nsebus.bus.answers import answer_of
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import provision
 
@@ -78,6 +79,6 @@ def _hurried(server: dict[str, Any]) -> dict[str, Any]:
 def _delete_all(bus: Bus) -> None:
     if topics := [bus.topic(name) for name in bus.partition_counts()]:
         futures.wait(bus.admin.delete_topics(topics).values(), _DELETE_SECONDS)
-    listed = bus.admin.list_consumer_groups(request_timeout=_DELETE_SECONDS).result().valid
+    listed = answer_of(bus.admin.list_consumer_groups(request_timeout=_DELETE_SECONDS), _DELETE_SECONDS).valid
     if groups := [group.group_id for group in listed if group.group_id.startswith(bus.settings.prefix)]:
         futures.wait(bus.admin.delete_consumer_groups(groups).values(), _DELETE_SECONDS)

@@ -9,6 +9,7 @@ from nsebus.base.addresses import Addresses
 from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.settings import Settings
 from nsebus.base.settings.cluster import Registry
+from nsebus.bus.answers import answer_of
 from nsebus.bus.catalogue import MANIFEST
 from nsebus.bus.cluster import Bus
 from nsebus.bus.manifest import check_manifest
@@ -71,7 +72,7 @@ def _failover(bus: Bus) -> str:
 
 def _sweep_ms(bus: Bus, broker: int) -> int:
     resource, timeout = ConfigResource("broker", str(broker)), bus.settings.kafka.timeout_seconds
-    config = bus.admin.describe_configs([resource], request_timeout=timeout)[resource].result()
+    config = answer_of(bus.admin.describe_configs([resource], request_timeout=timeout)[resource], timeout)
     return int(config[_SWEEP].value)
 
 

@@ -6,6 +6,7 @@ from confluent_kafka import KafkaException, TopicCollection
 from confluent_kafka.admin import AclOperation, ConfigEntry
 
 from nsebus.base.errors import NsebusError, SetupError, UnavailableError
+from nsebus.bus.answers import answer_of
 from nsebus.bus.catalogue import MANIFEST, RAW
 from nsebus.bus.cluster import Bus
 from nsebus.bus.groups import DECODERS, PROCESSORS
@@ -119,7 +120,7 @@ def _require_service_rights(bus: Bus) -> None:
     names = TopicCollection([bus.topic(topic.name) for topic in existing_topics(bus)])
     topics = bus.admin.describe_topics(names, include_authorized_operations=True, request_timeout=timeout)
     for name, answer in topics.items():
-        allowed = answer.result().authorized_operations or _TOPIC_RIGHTS
+        allowed = answer_of(answer, timeout).authorized_operations or _TOPIC_RIGHTS
         if lacking := [right for operation, right in _TOPIC_RIGHTS.items() if operation not in allowed]:
             raise MissingRightError(" and ".join(lacking), f"the topic {name}")
     groups = bus.admin.describe_consumer_groups(
@@ -129,7 +130,7 @@ def _require_service_rights(bus: Bus) -> None:
     )
     for name, answer in groups.items():
         try:
-            allowed = answer.result().authorized_operations
+            allowed = answer_of(answer, timeout).authorized_operations
         except KafkaException as error:
             check_refusal(error.args[0], "Read", name)
             continue  # nobody has joined it yet
