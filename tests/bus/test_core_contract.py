@@ -88,6 +88,15 @@ def test_a_former_owner_cannot_commit_and_nothing_follows_a_failed_commit(fence)
     assert outputs_and_state(bus) == ([b"in time", b"next"], b"next")
 
 
+def test_a_former_owner_that_saves_its_state_gets_a_kafka_error(make_bus):
+    shard = ById(bus := make_bus(partitions=1), None)
+    former = shard.take_over().commit(b"in time")
+    former.begin()
+    shard.take_over()
+    with pytest.raises(KafkaException):
+        former.send_and_locate([(bus.topic("latest"), b"part", "key", 0)] * 5)
+
+
 def test_a_client_that_hangs_in_a_commit_is_replaced_and_its_records_are_aborted(fence, monkeypatch):
     (bus, shard), released = fence, threading.Event()
 

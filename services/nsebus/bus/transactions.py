@@ -14,6 +14,7 @@ from nsebus.bus.cluster import Bus, Options
 from nsebus.bus.first_writes import FirstWrites, Output
 from nsebus.bus.groups import Assignment
 from nsebus.bus.rights import check_refusal
+from nsebus.bus.writing import serving_callbacks
 
 _IN_FLIGHT = 5
 """Requests to a broker: the most that idempotence allows. `FirstWrites` makes more than one safe."""
@@ -126,7 +127,9 @@ class TransactionalProducer:
                 produce(*output)
 
     def _flush(self) -> None:
-        if self.open().flush(self._timeout):
+        with serving_callbacks():
+            unsent = self.open().flush(self._timeout)
+        if unsent:
             raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "Kafka takes no writes"))
 
     @contextmanager

@@ -13,6 +13,7 @@ from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import provision
 from nsebus.bus.status import STATUS
 from nsebus.bus.topic import Topic
+from nsebus.bus.writing import serving_callbacks
 from nsebus.receiver.spool.queue import Spool
 from nsebus.receiver.status import ReceiverStatus
 
@@ -44,7 +45,8 @@ class NoticeProducer:
                 key,
                 on_delivery=lambda error, _: outcomes.append(error),
             )
-            producer.flush(_TIMEOUT_SECONDS)
+            with serving_callbacks():
+                producer.flush(_TIMEOUT_SECONDS)
         except KafkaException as error:
             outcomes.append(error.args[0])
         if outcomes != [None]:

@@ -11,6 +11,7 @@ from nsebus.base.errors import NsebusError
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import HEADER
+from nsebus.bus.writing import serving_callbacks
 from nsebus.receiver.spool.entry import Entry
 from nsebus.receiver.spool.queue import Spool, SpoolPosition
 from nsebus.receiver.status import ReceiverStatus
@@ -84,7 +85,8 @@ class _Connection:
             if entry.frames:
                 self._send(entry)
         was_delivered, is_full = self._delivered, self._in_flight >= _WINDOW_BYTES
-        self._producer.poll(_WAIT_SECONDS if is_full else 0)
+        with serving_callbacks():
+            self._producer.poll(_WAIT_SECONDS if is_full else 0)
         if self._failure:
             self._spool.acknowledge(self._delivered)
             raise KafkaException(self._failure)

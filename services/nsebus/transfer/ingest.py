@@ -10,6 +10,7 @@ from nsebus.bus.checkpoints import read_checkpoints
 from nsebus.bus.cluster import Bus
 from nsebus.bus.provision import ensure_raw_topic, provision
 from nsebus.bus.raw import HEADER, Raw
+from nsebus.bus.writing import serving_callbacks
 from nsebus.codec.spans import Span
 from nsebus.decoder.state import SourceState
 
@@ -57,6 +58,8 @@ def publish(bus: Bus, source: str, feed: Feed, raws: Iterable[Raw]) -> list[Span
                 )
                 break
             except BufferError:
-                producer.poll(0.05)
-    producer.flush()
+                with serving_callbacks():
+                    producer.poll(0.05)
+    with serving_callbacks():
+        producer.flush()
     return written
