@@ -137,6 +137,10 @@ def test_a_transaction_that_outlasts_its_time_over_a_slow_link_gets_through(
     assert numbers(bus, "fo") == list(range(1, 101))
 
 
+def test_a_transaction_grows_with_the_partitions_up_to_a_bound():
+    assert [CommitPolicy(n).max_outputs for n in (1, 8, 48, 256)] == [60_000, 60_000, 144_000, 150_000]
+
+
 def test_the_limits_widen_after_a_timeout_and_return_when_commits_are_quick():
     policy = CommitPolicy(8)
     policy.failed(0.3)

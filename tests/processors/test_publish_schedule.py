@@ -9,7 +9,7 @@ def first_due(schedule, lag, has_new_rows):
 
 @pytest.mark.parametrize(
     ("records", "lag", "has_new_rows", "seconds"),
-    [(5, 0, True, 1), (5, 10_000, True, 1), (5, 10_001, True, 3), (5, 0, False, 0.2), (0, 0, True, 0.2)],
+    [(5, 0, True, 1), (5, 10_000, True, 1), (5, 10_001, True, 5), (5, 0, False, 0.2), (0, 0, True, 0.2)],
 )
 def test_the_pause_after_publishing(records, lag, has_new_rows, seconds):
     schedule = PublishSchedule()

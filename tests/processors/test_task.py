@@ -58,7 +58,7 @@ def test_a_change_is_published_after_a_second_and_no_sooner(bus):
     task = own(bus, lambda: now)
     for now, stop, expected in ((0, 1, [1]), (0.5, 2, [1]), (0.99, 3, [1]), (1, 3, [1, 3]), (9, 3, [1, 3])):
         deliver(task, stop)
-        task.publish_if_due()
+        task.publish_if_due(lag=0)
         task.wait()
         assert closes(bus) == expected, now
 

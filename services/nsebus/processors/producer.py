@@ -1,14 +1,15 @@
 """Writes a shard's derived records, its progress and its saved state, in one transaction."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from functools import cache
+from operator import itemgetter
 
 import structlog
 
 from nsebus.base import metrics
 from nsebus.bus import progress, transactions
 from nsebus.bus.cluster import Bus
-from nsebus.bus.first_writes import Output
 from nsebus.bus.groups import PROCESSORS
 from nsebus.bus.progress import Progress, ShardId
 from nsebus.processors.outputs import Encoded
@@ -35,6 +36,7 @@ class ShardProducer:
         self._producer = transactions.TransactionalProducer(bus, name, _TIMEOUT_SECONDS, _OPTIONS)
         self._producer.open()
         self._counts: Counter[str] = Counter()
+        self._full_name = cache(bus.topic)
 
     def begin(self) -> None:
         self.wait()
@@ -43,10 +45,15 @@ class ShardProducer:
 
     def send(self, outputs: Iterable[Encoded]) -> int:
         """Gives how many there were."""
-        sent: list[str] = []
-        self._producer.send(self._encoded(outputs, sent))
-        self._counts.update(sent)
-        return len(sent)
+        partition, full_name = self._shard.number, self._full_name
+        records = [
+            (full_name(topic), value, key, partition)
+            for topic, key, value in outputs
+            if not value or len(value) <= _LARGEST_BYTES or _leave_out(topic, key, value)
+        ]
+        self._producer.send(records)
+        self._counts.update(map(itemgetter(0), records))
+        return len(records)
 
     def save(self, parts: Parts) -> list[int]:
         """Gives the first offset that it took, and the one after its last."""
@@ -65,13 +72,10 @@ class ShardProducer:
     def wait(self) -> None:
         if self._producer.wait():
             for topic, count in self._counts.items():
-                metrics.DERIVED.labels(topic).inc(count)
+                metrics.DERIVED.labels(topic.removeprefix(self._bus.topic(""))).inc(count)
 
-    def _encoded(self, outputs: Iterable[Encoded], sent: list[str]) -> Iterator[Output]:
-        partition, prefix = self._shard.number, self._bus.topic("")
-        for topic, key, value in outputs:
-            if value and len(value) > _LARGEST_BYTES:  # trying again would stop the shard for good
-                log.error("too large for Kafka, and left out", topic=topic, key=key, bytes=len(value))
-                continue
-            sent.append(topic)
-            yield prefix + topic, value, key, partition
+
+def _leave_out(topic: str, key: str, value: bytes) -> bool:
+    """Always False. To send it would fail each time, and stop the shard for good."""
+    log.error("too large for Kafka, and left out", topic=topic, key=key, bytes=len(value))
+    return False

@@ -1,8 +1,8 @@
 """When a shard next publishes. Pure."""
 
 PUBLISH_SECONDS = 1.0
-BACKLOG_SECONDS = 3.0
-"""Far behind, most of what it would publish is outdated at once, and publishing is half of the work."""
+BACKLOG_SECONDS = 5.0
+"""Far behind, most of what it would publish is outdated at once, and publishing is a third of the work."""
 BACKLOG_OFFSETS = 10_000
 QUIET_SECONDS = 0.2
 """With no new rows there is only progress to report, or bars that another shard's clock has closed."""
