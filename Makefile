@@ -4,9 +4,10 @@ export PYTHON
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 PIP := .venv/bin/python -m pip install --quiet --disable-pip-version-check
+PYTEST := .venv/bin/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
 COMPILED := $(shell find services -name '*.pyx' -o -name '*.px[di]')
 
-.PHONY: demo install test lint generate bench chaos fuzz dev
+.PHONY: demo install test test-all lint generate bench chaos fuzz dev
 
 demo: install  ## Run all five feeds from the simulator through real Kafka, and check the totals
 	.venv/bin/nsebus demo $(ARGS)
@@ -14,8 +15,11 @@ demo: install  ## Run all five feeds from the simulator through real Kafka, and 
 install: .venv/installed  ## Leave the nsebus command in .venv/bin
 	@scripts/prerequisites.sh
 
-test: dev
-	.venv/bin/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+test: dev  ## All but the tests marked slow
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: dev
+	$(PYTEST) $(ARGS)
 
 lint: dev
 	.venv/bin/ruff check

@@ -8,6 +8,7 @@ from datetime import date, datetime
 from decimal import Decimal
 from pathlib import Path
 
+import pytest
 from confluent_kafka import Message
 
 from nsebus.base.clock import IST
@@ -110,6 +111,7 @@ def test_the_shareholding_watcher_reports_each_change_once(bus):
     assert output_of(bus, *watcher) == []
 
 
+@pytest.mark.slow
 def test_stock_consumers_in_python_and_java_read_committed_quotes(bus):
     with transaction(bus, aborted=True) as producer:
         send(bus, producer, "fo.quote", quotes(2, first=900, instrument=NAMES[0]))

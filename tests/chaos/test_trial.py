@@ -50,12 +50,14 @@ def test_a_round_of_faults_on_all_five_feeds_keeps_the_promises(cluster, tmp_pat
     assert all(report.counts.values())  # it had evidence of every kind to check
 
 
+@pytest.mark.slow
 def test_the_checker_fails_a_receiver_that_forgets_its_spool(cluster, tmp_path):
     rounds = [[Fault(FaultKind.KILL_RECEIVER)]]
     report = run_trial(cluster, tmp_path / "forgetful", SEED, rounds, without="spool", receivers=["fo"])
     assert {finding.kind for finding in report.findings} == {Kind.LOST}
 
 
+@pytest.mark.slow
 def test_offsets_come_from_a_partitions_new_leader(cluster):
     bus = Bus(settings_for("moved", cluster.servers, kafka={"timeout_seconds": 60}))
     ensure_raw_topic(bus, "fo", "fo")
@@ -65,6 +67,7 @@ def test_offsets_come_from_a_partitions_new_leader(cluster):
         assert kept_ranges(bus, [partition]) == before
 
 
+@pytest.mark.slow
 def test_a_topic_made_while_a_broker_is_down_still_gets_three_replicas(cluster):
     with cluster.down([3]):
         bus = Bus(parse_settings({"kafka": {"bootstrap_servers": cluster.servers, "timeout_seconds": 60}}))
@@ -87,6 +90,7 @@ class Lagging:
         return getattr(self._admin, name)
 
 
+@pytest.mark.slow
 def test_a_broker_that_lags_does_not_unmake_new_topics(cluster):
     bus = Bus(settings_for("lagging", cluster.servers, kafka={"timeout_seconds": 60}))
     bus.admin = Lagging(bus.admin)
@@ -95,6 +99,7 @@ def test_a_broker_that_lags_does_not_unmake_new_topics(cluster):
     assert [bus.sources() for _ in range(4)] == [["fo"]] * 4
 
 
+@pytest.mark.slow
 def test_a_deleted_topic_is_gone_in_the_end(cluster):
     ensure_raw_topic(Bus(settings_for("deleted", cluster.servers, kafka={"timeout_seconds": 60})), "fo", "fo")
     bus = Bus(settings_for("deleted", cluster.servers, kafka={"timeout_seconds": 3}))

@@ -62,7 +62,9 @@ def test_one_decoder(bus, nsebus, faulty_day):
     assert decoder.wait() == 0
 
 
-@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "paused"])
+@pytest.mark.parametrize(
+    "fault", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.slow)], ids=["killed", "paused"]
+)
 def test_three_decoders_give_the_same_though_one_fails_in_mid_stream(bus, nsebus, faulty_day, fault):
     decoders = [nsebus.start("decode", bus=bus) for _ in range(3)]
     wait_until(lambda: decoder_shards(bus) == [1, 1, 1])

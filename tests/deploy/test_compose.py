@@ -86,6 +86,7 @@ def test_the_image_is_built_from_files_that_reach_it_and_does_not_run_as_root():
     assert int(re.findall(r"^USER (\d+)$", dockerfile, re.M)[-1]) > 0
 
 
+@pytest.mark.slow
 def test_all_five_products_flow_and_the_decoders_share_the_shards(stack):
     def is_flowing():
         samples = scrape(stack["decoder"], stack["decoder.2"], stack["processor"])
@@ -98,6 +99,7 @@ def test_all_five_products_flow_and_the_decoders_share_the_shards(stack):
     wait_until(is_flowing, 180)
 
 
+@pytest.mark.slow
 def test_a_real_scrape_has_every_metric_and_label_that_an_alert_or_panel_names(stack):
     lacking = {}
 
@@ -112,11 +114,13 @@ def test_a_real_scrape_has_every_metric_and_label_that_an_alert_or_panel_names(s
         assert {query: names for query, names in lacking.items() if names} == {}
 
 
+@pytest.mark.slow
 def test_the_registry_serves_schemas(stack):
     port = stack["registry"].arguments[-1]
     assert "nse.fo.quote-value" in json.loads(fetch(f"http://127.0.0.1:{port}/subjects"))
 
 
+@pytest.mark.slow
 def test_the_gateway_serves_quotes_to_whoever_has_the_token(stack):
     url = f"http://127.0.0.1:{stack['gateway'].arguments[-1]}/v1/latest"
     wait_until(
@@ -126,6 +130,7 @@ def test_the_gateway_serves_quotes_to_whoever_has_the_token(stack):
         fetch(url)
 
 
+@pytest.mark.slow
 def test_doctor_reaches_every_source(stack):
     done = run("doctor", env=stack["receiver-fo"].environment)
 
@@ -133,6 +138,7 @@ def test_doctor_reaches_every_source(stack):
     assert {line.split()[1] for line in done.stdout.splitlines() if line.startswith("ok")} >= FEEDS
 
 
+@pytest.mark.slow
 def test_every_log_line_is_json_that_names_its_service(stack):
     for name, each in stack.items():
         lines = [json.loads(line) for line in each.log.read_text().splitlines()]
@@ -141,6 +147,7 @@ def test_every_log_line_is_json_that_names_its_service(stack):
         )
 
 
+@pytest.mark.slow
 def test_the_health_check_passes_until_sigterm_stops_the_service_cleanly(stack, ours):
     spare, (_, *command) = stack.pop("decoder.2"), ours["decoder"]["healthcheck"]["test"]
 

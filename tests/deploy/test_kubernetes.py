@@ -123,6 +123,7 @@ def write_secret(folder, exchange, cluster):
     (folder / "gateway.token").write_text("the-token-of-this-test")
 
 
+@pytest.mark.slow
 def test_every_pods_command_runs_on_the_shipped_settings_and_passes_its_probes(manifests, cluster, tmp_path):
     (template,) = (each["data"]["nsebus.toml"] for each in manifests if each["kind"] == "ConfigMap")
     mounts = {"/etc/nsebus": tmp_path, "/run/secrets/nsebus": tmp_path / "secret"}

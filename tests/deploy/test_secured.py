@@ -33,6 +33,8 @@ from tests.deploy.secured import CONFLUENT_API, KAFKA_PASSWORD, REGISTRY_PASSWOR
 from tests.support.processes import environment_for, wait_until
 from tests.support.simulated import FRIDAY
 
+pytestmark = pytest.mark.slow
+
 SMALL = Size(contracts=20, quotes=300, securities=5, companies=1, minutes=5)
 FEED_PASSWORDS = {"fo": "Zq7xKv9", "corporate-v1": "Wj4mYt2"}
 PASSWORDS = {

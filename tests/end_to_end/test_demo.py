@@ -31,6 +31,7 @@ def leftovers(kafka, tmp_path, home):
     return find
 
 
+@pytest.mark.slow
 def test_it_shows_the_day_checks_all_five_products_and_leaves_nothing(nsebus, env, leftovers):
     done = nsebus.run(*SHORT, env=env | {"NSEBUS_PREFIX": "mine", "NSEBUS_SOURCES__OTHER__FEED": "fo"})
 
@@ -47,6 +48,7 @@ def test_it_shows_the_day_checks_all_five_products_and_leaves_nothing(nsebus, en
     wait_until(lambda: not leftovers(done.stdout))
 
 
+@pytest.mark.slow
 def test_it_fails_when_messages_are_lost(nsebus, env):
     done = nsebus.run(*SHORT, "--fault=drop=5", env=env)
 
@@ -55,6 +57,7 @@ def test_it_fails_when_messages_are_lost(nsebus, env):
     assert re.search("corporate-v1 +messages .* ok", done.stdout)  # sent again
 
 
+@pytest.mark.slow
 def test_it_can_stay_up_with_a_moving_page_and_ctrl_c_stops_all_that_it_started(nsebus, env, leftovers):
     demo = nsebus.start("demo", "--minutes=20", "--seconds=20", "--stay", env=env)
     gateway, name = wait_until(

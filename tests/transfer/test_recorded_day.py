@@ -106,6 +106,7 @@ def ends(bus):
     return kept_ranges(bus, [(bus.topic(name), 0) for name in bus.partition_counts()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", FEEDS)
 def test_a_replayed_day_equals_the_live_one(live, nsebus, source):
     prefix, before = f"{live.settings.prefix}-again", ends(live)
