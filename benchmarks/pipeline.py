@@ -70,12 +70,13 @@ def bar_rows(rig: Rig) -> Iterator[Row]:
 
 
 def state_rows(rig: Rig) -> Iterator[Row]:
-    with rig.bus() as bus:
-        figures = processor_state.measure(bus, quotes=2 * rig.quotes)
-    yield Limit(
-        "Peak memory of a processor with 100,000 active instruments", [figures.peak_megabytes], 350, " MB"
-    )
-    yield Limit("Its restart, from SIGKILL to the next bars", [figures.restart_seconds], 8, " s")
+    def measure() -> processor_state.StateFigures:
+        with rig.bus() as bus:
+            return processor_state.measure(bus, quotes=2 * rig.quotes)
+
+    megabytes, seconds = zip(*(measure() for _ in range(rig.runs)), strict=True)
+    yield Limit("Peak memory of a processor with 100,000 active instruments", megabytes, 350, " MB")
+    yield Limit("Its restart, from SIGKILL to the next bars", seconds, 8, " s")
 
 
 def client_rows(rig: Rig) -> Iterator[Row]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import psutil
 
+from benchmarks.rig import kept_on_disk
 from nsebus.bus.cluster import Bus
 from nsebus.bus.progress import wait_for_processors
 from nsebus.bus.raw import Raw, Receipt
@@ -33,22 +34,25 @@ class StateFigures(NamedTuple):
 
 def measure(bus: Bus, contracts: int = 100_000, quotes: int = 3_000_000) -> StateFigures:
     """The bus's topics must be empty. Every contract trades."""
-    day = fo_day(_DAY, contracts=contracts, quotes=quotes, all_trade=True)
+    batches = kept_on_disk(
+        f"all-trade-{contracts}-{quotes}",
+        lambda: fo_day(_DAY, contracts=contracts, quotes=quotes, all_trade=True).batches,
+    )
     closes = session_of(_DAY, FULL_DAY_MINUTES).close
-    resumed = sum(batch.at < closes for batch in day.batches)
+    resumed = sum(batch.at < closes for batch in batches)
     killed = resumed - _AFTER_THE_KILL
     with running_services(bus.settings, ["decode"], ["process"]) as services:
         processor = services.children[1]
         with _peak_memory(processor) as peaks:
-            _play(bus, services, day.batches[:killed])
+            _play(bus, services, batches[:killed])
             killed_at = time.monotonic()
             assert processor.process
             processor.process.kill()
             processor.process.wait()
             processor.start()
-            _play(bus, services, day.batches[killed:resumed])
+            _play(bus, services, batches[killed:resumed])
             restart_seconds = time.monotonic() - killed_at
-            _play(bus, services, day.batches[resumed:])
+            _play(bus, services, batches[resumed:])
     return StateFigures(max(peaks) / 1e6, restart_seconds)
 
 

@@ -2,13 +2,13 @@
 
 import pickle
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import date
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
@@ -26,6 +26,8 @@ CONTRACTS = 100_000
 PER_BATCH = 20
 TS_RECV = 1_763_091_900_000_000
 RECEIPT = Receipt("fo", DAY, TS_RECV, "bench")
+
+Load = TypeVar("Load")
 
 
 def raws_of(batches: Iterable[bytes]) -> list[Raw]:
@@ -67,13 +69,21 @@ class Rig(ExitStack):
 
     @cached_property
     def _load(self) -> list[list[bytes]]:
-        cache = ROOT / "build" / f"load-{self.quotes}.pickle"  # making it takes a minute or two
-        if not cache.exists():
+        def make() -> list[list[bytes]]:
             day = [batch.data for batch in fo_day(DAY, contracts=CONTRACTS, quotes=self.quotes).batches]
-            cache.parent.mkdir(exist_ok=True)
-            cache.write_bytes(pickle.dumps([day, list(_only_quotes(day))]))
-        load: list[list[bytes]] = pickle.loads(cache.read_bytes())
-        return load
+            return [day, list(_only_quotes(day))]
+
+        return kept_on_disk(f"load-{self.quotes}", make)
+
+
+def kept_on_disk(name: str, make: Callable[[], Load]) -> Load:
+    """A simulated day takes minutes to make."""
+    cache = ROOT / "build" / f"{name}.pickle"
+    if not cache.exists():
+        cache.parent.mkdir(exist_ok=True)
+        cache.write_bytes(pickle.dumps(make()))
+    load: Load = pickle.loads(cache.read_bytes())
+    return load
 
 
 def _only_quotes(day: list[bytes]) -> Iterator[bytes]:
