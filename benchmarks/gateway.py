@@ -132,7 +132,7 @@ def _run(bus: Bus, quotes: Quotes, port: int, pid: int, *, stalled: int) -> _Run
                 megabytes.append(psutil.Process(pid).memory_info().rss / 2**20)
         committed: list[float] = feeder.recv()
     delays = [arrived[number] - committed[number // _PER_COMMIT] for number in range(_WARM_UP, len(quotes))]
-    rate = len(delays) / (max(arrived) - min(arrived[_WARM_UP:]))
+    rate = len(delays) / (max(arrived) - sorted(arrived)[_WARM_UP])  # behind, partitions overtake each other
     return _Run(rate, 1000 * quantiles(delays, n=100)[98], megabytes[0], megabytes[-1])
 
 

@@ -111,6 +111,15 @@ def test_a_record_reaches_each_socket_that_wants_it_once():
     assert [len(outbox) for outbox in outboxes] == [3, 3, 3, 1, 1, 0]
 
 
+def test_a_socket_that_was_too_slow_costs_no_more_work():
+    fanout, outbox = Fanout(), Outbox(named("TCS1"), 2, is_compacted=False)
+    fanout.add(outbox)
+    for _ in range(3):
+        fanout.publish(quote("TCS1"))
+
+    assert outbox.closed[0] == TOO_SLOW and not fanout.outboxes
+
+
 def test_a_socket_that_keeps_up_gets_every_update_and_a_slow_one_each_keys_newest():
     quick, slow = opened(is_compacted=True), opened(is_compacted=True)
     sent, got = [quote(f"TCS{n % 7}", b"%d" % n) for n in range(21_000)], []

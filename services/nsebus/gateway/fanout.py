@@ -97,10 +97,11 @@ class Fanout:
             named = named | self._by_symbol.find(starts)
         elif of_symbol := self._by_symbol.members.get(record.symbol):
             named = named | of_symbol
-        for outboxes in (named, self._unfiltered):
-            for outbox in outboxes:
-                if outbox.wanted.source in (None, record.source):
-                    outbox.put(record)
+        for outbox in (*named, *self._unfiltered):
+            if outbox.wanted.source in (None, record.source):
+                outbox.put(record)
+            if outbox.closed:  # its socket may stay for minutes, waiting to send the close frame
+                self.remove(outbox)
 
     def announce(self, event: Event) -> None:
         """An event that names a source goes only to those who follow that source."""

@@ -1,6 +1,7 @@
 """The gateway as a service."""
 
 import asyncio
+import gc
 import resource
 import socket
 import warnings
@@ -45,6 +46,9 @@ def run_gateway(settings: Settings, port: int) -> None:
     warnings.simplefilter("ignore", UserWarning)
     warnings.filterwarnings("error", "this is only what has been archived")
     server = _Server(uvicorn.Config(make_app(hub, token), **UVICORN_OPTIONS))
+    # A record makes no cycle, and the collector would walk every socket and stored record again and again.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
     with _listen(host, port) as listener, running("gateway", settings.monitor) as lifecycle:
         log.info("serving", url=settings.gateway.url(listener.getsockname()[1]))
         asyncio.run(_serve(hub, server, listener, lifecycle))
