@@ -3,7 +3,14 @@
 from typing import Any, NamedTuple
 
 import structlog
-from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import (
+    OFFSET_END,
+    Consumer,
+    ConsumerGroupState,
+    KafkaError,
+    KafkaException,
+    TopicPartition,
+)
 
 from nsebus.base.errors import UnavailableError
 from nsebus.bus.answers import answer_of
@@ -87,6 +94,23 @@ def members(bus: Bus, group: str) -> list[int]:
     return [len(member.assignment.topic_partitions) if member.assignment else 0 for member in found.members]
 
 
+def has_members(bus: Bus, group: str) -> bool | None:
+    """None if Kafka does not say at once. Unlike `members`, it is safe to call all through an outage.
+
+    A request to a group's coordinator that meets an outage can sit out its whole timeout. If the coordinator
+    comes back just after that, librdkafka aborts the process. A list of the groups needs no coordinator.
+    """
+    try:
+        listed = answer_of(bus.admin.list_consumer_groups(request_timeout=_LIST_SECONDS), _LIST_SECONDS)
+    except KafkaException:
+        return None
+    states = {each.state for each in listed.valid if each.group_id == bus.topic(group)}
+    if states - {ConsumerGroupState.EMPTY, ConsumerGroupState.DEAD}:
+        return True
+    return None if listed.errors else False
+
+
+_LIST_SECONDS = 3
 _NO_GROUP_YET = (
     KafkaError.GROUP_ID_NOT_FOUND,
     KafkaError.COORDINATOR_LOAD_IN_PROGRESS,

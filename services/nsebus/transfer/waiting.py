@@ -6,7 +6,7 @@ from nsebus.base.errors import SetupError
 from nsebus.base.waiting import Deadline, wait_for
 from nsebus.bus.checkpoints import read_decoded
 from nsebus.bus.cluster import Bus
-from nsebus.bus.groups import DECODERS, PROCESSORS, members
+from nsebus.bus.groups import DECODERS, PROCESSORS, has_members, members
 from nsebus.bus.progress import wait_for_processors
 
 _ABSENT_LOOKS = 30
@@ -48,8 +48,8 @@ def _needs(bus: Bus, service: str, group: str) -> Callable[[], None]:
         if not next_look.passed:
             return
         next_look.restart()
-        absences = 0 if members(bus, group) else absences + 1
-        if absences >= _ABSENT_LOOKS:
+        absences = absences + 1 if has_members(bus, group) is False else 0
+        if absences >= _ABSENT_LOOKS and not members(bus, group):  # which names a missing right
             raise SetupError(
                 f"the data is published, but nothing works on it; run nsebus up, or nsebus {service}"
             )
