@@ -16,7 +16,7 @@ from nsebus.bus.archive.kafka import TopicRead
 from nsebus.bus.archive.store import OWN_FOLDER, Store
 from nsebus.bus.catalogue import catalogue
 from nsebus.bus.cluster import Bus
-from nsebus.bus.groups import DECODERS, PROCESSORS, members
+from nsebus.bus.groups import DECODERS, PROCESSORS, has_members, members
 from nsebus.bus.manifest import check_manifest
 from nsebus.bus.progress import wait_for_processors
 from nsebus.bus.reader.selection import Selection
@@ -64,7 +64,7 @@ def _wait_for_services(bus: Bus, progress: Callable[[], None]) -> Iterator[Notic
     def while_running(group: str) -> Callable[[], None]:
         def check() -> None:
             progress()
-            if not members(bus, group):
+            if has_members(bus, group) is False and not members(bus, group):  # which names a missing right
                 raise SetupError(f"the {group} are not running")
 
         return check
