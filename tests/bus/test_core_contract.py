@@ -3,6 +3,7 @@
 import threading
 import uuid
 from contextlib import ExitStack, closing
+from types import SimpleNamespace
 
 import pytest
 from confluent_kafka import KafkaException, Producer
@@ -132,6 +133,21 @@ def test_saved_state_is_found_behind_stray_and_aborted_records(bus):
     found = last_values(bus, [at], ["key", "only junk", "never written"], unpack)
     assert found == {(at, "key"): b"saved", (at, "only junk"): None}
     assert len(passed_over(at[0])) == 3
+
+
+def test_a_wait_rests_for_longer_after_a_slow_look(monkeypatch):
+    clock, rests, looks = [0], [], iter([0, 0.125, 60, None])
+
+    def look():
+        took = next(looks)
+        clock[0] += took or 0
+        return took is None
+
+    monkeypatch.setattr(
+        "nsebus.base.waiting.time", SimpleNamespace(monotonic=lambda: clock[0], sleep=rests.append)
+    )
+    assert wait_for(look, every=0.05)
+    assert rests == [0.05, 0.5, 1]
 
 
 def test_a_wait_ends_with_its_answer_its_deadline_or_its_check():

@@ -7,6 +7,9 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+_REST_FACTOR = 4
+_LONGEST_REST_SECONDS = 1
+
 
 class Deadline:
     """A moment some seconds from now, on the monotonic clock."""
@@ -36,10 +39,12 @@ def wait_for(
 ) -> T:
     """Calls `look` until it gives something true or the time is up, and gives its last answer.
 
-    `check` is called between looks, and may raise to end the wait.
+    `check` is called between looks, and may raise to end the wait. After a slow look it rests for longer
+    than `every`, so that waiting does not hold up the work that it waits for.
     """
-    deadline = Deadline(seconds)
+    deadline, began = Deadline(seconds), time.monotonic()
     while not (answer := look()) and not deadline.passed:
         check()
-        time.sleep(every)
+        time.sleep(max(every, min(_REST_FACTOR * (time.monotonic() - began), _LONGEST_REST_SECONDS)))
+        began = time.monotonic()
     return answer
