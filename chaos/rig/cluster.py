@@ -43,6 +43,8 @@ class Cluster:
 
     def __init__(self, folder: Path, size: int) -> None:
         self.nodes = range(1, size + 1)
+        self.outages = 0
+        """How often every broker has been down."""
         cluster_id, voters = new_cluster_id(), {node: free_port() for node in self.nodes}
         own = _NO_COMPACTION | (_THREE_ON_ONE_MACHINE if size > 1 else {})
         brokers = [
@@ -71,6 +73,7 @@ class Cluster:
     @contextmanager
     def down(self, nodes: Sequence[int]) -> Iterator[None]:
         self.kill(nodes)
+        self.outages += len(nodes) == len(self.nodes)
         try:
             yield
         finally:

@@ -106,7 +106,7 @@ class Pipeline:
             closing_.enter_context(closing(Disk(folder / f"spool-{at}"))) for at in range(len(receivers))
         ]
         self.workers_link = closing_.enter_context(closing(KafkaProxy(cluster.addresses)))
-        self.services = closing_.enter_context(closing(Services(folder, without)))
+        self.services = closing_.enter_context(closing(Services(folder, without, lambda: cluster.outages)))
         self.receivers = [self._add_receiver(feed, disk) for feed, disk in zip(receivers, disks, strict=True)]
         for role in (DECODE, PROCESS) * _WORKERS:
             self.add_worker(role)

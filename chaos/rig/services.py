@@ -9,6 +9,8 @@ import threading
 import time
 import urllib.request
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -108,7 +110,8 @@ class Service:
 class Services:
     """The nsebus processes of one prefix."""
 
-    def __init__(self, folder: Path, without: str | None = None) -> None:
+    def __init__(self, folder: Path, without: str | None = None, outages: Callable[[], int] = int) -> None:
+        self._outages = outages
         self._folder = folder
         self._program = [sys.executable, "-m", *(["chaos.unprotected", without] if without else ["nsebus"])]
         self._made: list[Service] = []
@@ -142,8 +145,12 @@ class Services:
                 child.start()
             return child.exit_code not in (None, _SAID_WHY)
 
+        def has_ended_or_met_outage(outages: int) -> bool:
+            return has_ended() or self._outages() > outages
+
         try:
-            wait_for(f"{what} ({child.name})", has_ended)
+            while not has_ended():  # each outage gives it its time afresh
+                wait_for(f"{what} ({child.name})", partial(has_ended_or_met_outage, self._outages()))
         finally:
             kill(child)
         if child.exit_code not in (0, _DROPPED_SOMETHING) or b"Traceback" in child.log.read_bytes():
