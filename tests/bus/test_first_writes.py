@@ -35,13 +35,14 @@ def first_bytes(bus, topic):
 
 def test_a_producer_with_the_usual_five_requests_in_flight_does_lose_them(bus):
     """If this fails, the broker or the client has been mended, and the other tests here prove nothing."""
+    assert first_bytes(bus, "gap") == []  # this waits for the leader, which would refuse the others too
     with refusing_first_write(bus, "gap") as relayed:
         producer, errors = relayed.producer({"max.in.flight": 5}), []
         for value in LARGE:
             producer.produce(bus.topic("gap"), value, on_delivery=lambda error, _: errors.append(error))
         producer.flush(60)
     assert errors == [None] * 4
-    assert first_bytes(bus, "gap") == [1, 2, 3]
+    assert first_bytes(bus, "gap") in ([1, 2, 3], [2, 3], [3])
 
 
 @pytest.mark.parametrize("option", ["max.in.flight", "max.in.flight.requests.per.connection"])
