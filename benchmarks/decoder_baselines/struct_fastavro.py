@@ -91,6 +91,8 @@ def fo_quotes(batch: bytes, raw_offset: int, write: Writer) -> Iterator[Keyed]:
                 "close_price": _price(prices[3]),
                 "average_price": _price(prices[4]),
                 "total_turnover": _price(prices[5]),
+                "pre_open": False,
+                "session": 0,
             }
         )
 
@@ -166,5 +168,6 @@ def stockwise_quotes(file: bytes, raw_offset: int, write: Writer) -> Iterator[Ke
                 "total_turnover": Decimal(row[19]),
                 "indicative_close_price": Decimal(row[20]),
                 "pre_open": row[0] == "PN",
+                "session": 0,
             }
         )
