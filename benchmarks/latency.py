@@ -32,7 +32,7 @@ _SPAWN = multiprocessing.get_context("spawn")
 def rows(rig: Rig) -> Iterator[Row]:
     batches = rig.quote_batches[: (_WARM_UP_SECONDS + _SECONDS) * _RATE // PER_BATCH]
     contenders = (lambda: _p99(rig, batches, True), lambda: _p99(rig, batches, False))
-    interleaved(1, *contenders)  # until Java has compiled the path of small transactions, it takes a core
+    interleaved(2, *contenders)  # until Java has compiled the path of small transactions, it takes a core
     ours, bare = interleaved(rig.runs, *contenders)
     work = "Socket to committed subscriber at 20,000 a second, 99th percentile"
     yield Ratio(work, ours, "a bare plain hop and a bare transactional hop", bare, 1.5, " ms", at_most=True)

@@ -20,6 +20,8 @@ _WINDOW_BYTES = 16 << 20
 _RECORD_OVERHEAD = 400  # roughly what librdkafka holds for a record beside its value
 _RETRY_SECONDS = 1
 _WAIT_SECONDS = 0.02
+_GATHER_SECONDS = 0.003
+"""Waking for each batch of a busy feed costs this process and the broker more time than it saves."""
 _STALL_SECONDS = 5
 _OPTIONS = {
     "linger.ms": 1,
@@ -80,6 +82,7 @@ class _Connection:
 
     def _turn(self) -> None:
         self._spool.appended.clear()
+        was_sent = self._sent
         while self._in_flight < _WINDOW_BYTES and (found := self._spool.read(self._sent)):
             entry, self._sent = found
             if entry.frames:
@@ -100,6 +103,8 @@ class _Connection:
         elif time.monotonic() - self._moved_at > _STALL_SECONDS:
             self._report(_complaint("it does not answer"))
         if not is_full:
+            if self._sent != was_sent:
+                time.sleep(_GATHER_SECONDS)
             self._spool.appended.wait(_WAIT_SECONDS)
 
     def _send(self, entry: Entry) -> None:
