@@ -26,6 +26,14 @@ def test_the_end_of_a_backlog_goes_out_at_once_and_later_rows_wait_their_second(
     assert first_due(schedule, 0, True) == 1.25
 
 
+def test_the_end_of_a_backlog_does_not_wait_for_having_published_just_before_it():
+    schedule = PublishSchedule()
+    assert schedule.is_due(0, 50_000, has_new_rows=True)
+    schedule.published(0, 5)
+    assert first_due(schedule, 3000, True) == 1
+    assert first_due(schedule, 0, True) == 0.2
+
+
 def test_a_new_shard_and_a_rebuilt_one_do_not_wait():
     schedule = PublishSchedule()
     assert first_due(schedule, 50_000, True) == 0

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from bisect import bisect_left
 from collections.abc import Awaitable, Iterable, Iterator
 from contextlib import suppress
@@ -24,6 +25,9 @@ from nsebus.processors.members import LocalMembers
 from nsebus.processors.shard import FetchedRecords
 
 _DROPPED_SECONDS = 1
+_LARGE_FETCH, _BRISK_SECONDS, _BRISK_WAIT_SECONDS = 1000, 1, 0.02
+"""For a while after a large fetch, fetches wait less. Shards hear each other's clocks only between fetches,
+and a load is not finished until they have."""
 _OFFSET = attrgetter("offset")
 
 # Faust's services log each step of their lives under their class's module, which for these is ours.
@@ -125,6 +129,7 @@ def _unpacked(batches: Iterable[Any], start: int, stop: int) -> FetchedRecords:
 
 class _FetchingThread(CommittedThread):
     app: FetchingApp
+    _brisk_until = 0.0
 
     async def on_start(self) -> None:
         await super().on_start()
@@ -155,15 +160,18 @@ class _FetchingThread(CommittedThread):
         for at, state in states.items():
             if not state.has_valid_position or state.position != starts[at]:
                 consumer.seek(at, starts[at])
+        wait = _BRISK_WAIT_SECONDS if time.monotonic() < self._brisk_until else FETCH_WAIT_SECONDS
         try:
             with consumer._subscription.fetch_context():
-                fetched = await consumer._fetcher.fetched_records(starts.keys(), FETCH_WAIT_SECONDS)
+                fetched = await consumer._fetcher.fetched_records(starts.keys(), wait)
         except NoOffsetForPartitionError:  # asked of the group before the seek
             return {}
         batches = {}
         for at, state in states.items():
             if assignment.active and state.position != starts[at]:
                 batches[at] = _unpacked(fetched.get(at, ()), starts[at], state.position)
+        if sum(len(batch.values) for batch in batches.values()) >= _LARGE_FETCH:
+            self._brisk_until = time.monotonic() + _BRISK_SECONDS
         return batches
 
     def verify_event_path(self, now: float, tp: TP) -> None:

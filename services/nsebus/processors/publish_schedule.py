@@ -13,7 +13,7 @@ class PublishSchedule:
     """One shard's, on a monotonic clock."""
 
     def __init__(self) -> None:
-        self._had_backlog = False
+        self._had_backlog = self._has_lag = False
         self.publish_now()
 
     def publish_now(self) -> None:
@@ -21,6 +21,7 @@ class PublishSchedule:
 
     def is_due(self, now: float, lag: int, *, has_new_rows: bool) -> bool:
         self._had_backlog |= lag > BACKLOG_OFFSETS
+        self._has_lag = lag > 0
         if self._had_backlog:
             pause = BACKLOG_SECONDS if lag > BACKLOG_OFFSETS else PUBLISH_SECONDS if lag else QUIET_SECONDS
         else:
@@ -31,6 +32,7 @@ class PublishSchedule:
         self._not_before, self._had_backlog = now + _LOOK_SECONDS, False
 
     def published(self, now: float, records: int) -> None:
-        self._not_before, self._had_backlog = now + QUIET_SECONDS, False
+        self._not_before = now + QUIET_SECONDS
+        self._had_backlog &= self._has_lag  # so that the last of a backlog does not wait a whole second
         if records:
             self._sent_at = now
