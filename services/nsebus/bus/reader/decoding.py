@@ -29,18 +29,26 @@ STRAY = (DataError, ForeignSchemaError)
 """What decoding a stray record raises. A record from a newer release raises a plain SetupError."""
 
 
-def decoder(stream: TopicStream, make_reader: Callable[[Schema], RowReader]) -> Callable[[bytes], Row]:
-    """`make_reader` is called once for each writer's schema."""
-    reads: dict[bytes, Callable[[bytes], Row]] = {}
-    look_up = lru_cache(256)(partial(_look_up, stream))  # a flood of strays must not flood the registry
+class SchemaReaders(dict[bytes, Callable[[bytes], Row]]):
+    """A topic's readers, by the frame that their records start with."""
 
-    def decode(value: bytes) -> Row:
+    def __init__(self, stream: TopicStream, make_reader: Callable[[Schema], RowReader]) -> None:
+        """`make_reader` is called once for each writer's schema."""
+        self._stream, self._make_reader = stream, make_reader
+        self._look_up = lru_cache(256)(partial(_look_up, stream))  # strays must not flood the registry
+
+    def of(self, value: bytes) -> Callable[[bytes], Row]:
         frame = value[:FRAME_SIZE]
-        if frame not in reads:
-            reads[frame] = make_reader(_checked(stream, value, look_up(schema_id_of(value)))).read
-        return reads[frame](value)
+        if frame not in self:
+            schema = _checked(self._stream, value, self._look_up(schema_id_of(value)))
+            self[frame] = self._make_reader(schema).read
+        return self[frame]
 
-    return decode
+
+def decoder(stream: TopicStream, make_reader: Callable[[Schema], RowReader]) -> Callable[[bytes], Row]:
+    readers = SchemaReaders(stream, make_reader)
+    known = readers.get
+    return lambda value: (known(value[:FRAME_SIZE]) or readers.of(value))(value)
 
 
 def row_decoder(stream: TopicStream, names: Sequence[str], *, native: bool = False) -> Callable[[bytes], Row]:

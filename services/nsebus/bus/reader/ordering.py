@@ -1,14 +1,19 @@
 """Where each record stands on a timeline."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from itertools import repeat
+from typing import Any
 
 from confluent_kafka import Message
 
-from nsebus.bus.reader.decoding import row_decoder
+from nsebus.bus.reader.decoding import Row, SchemaReaders
 from nsebus.bus.reader.filter import UNREADABLE
 from nsebus.bus.reader.selection import EVENT, Order
 from nsebus.bus.reader.sorter import Entry
 from nsebus.bus.reader.stream import TopicStream
+from nsebus.codec.avro import FRAME_SIZE
+from nsebus.codec.rows import RowReader
 
 
 class Ordering:
@@ -23,27 +28,35 @@ class Ordering:
         # A bar placed at its start would let a back-test see the future.
         received = "end" if self._is_bar else stream.time_field or "-time"
         names = ("ts_event" if order == EVENT else "-event", received, "source", "raw_offset", "sequence")
-        self._decode = row_decoder(stream, names, native=True)
+        self._readers = SchemaReaders(stream, lambda schema: RowReader(schema, names))
         self._times: dict[Hashable, int] = {}
 
     def entries(self, messages: list[Message], first_place: int) -> list[Entry]:
         """Of one partition's messages. `first_place` stands for its offset 0."""
-        decode, entries = self._decode, []
-        for message in messages:
-            value = message.value()
-            try:
-                event, received, source, raw_offset, sequence = decode(value or b"")
-            except UNREADABLE:
-                event = received = source = raw_offset = sequence = None
-            at, place, key = event or received or 0, first_place + (message.offset() or 0), message.key()
-            entries.append(
-                (at, received or 0, source or "", raw_offset or 0, sequence or 0, place, key, value)
-            )
+        values = list(map(Message.value, messages))
+        offsets: Iterable[Any] = map(Message.offset, messages)
+        columns = zip(self._rows(values), offsets, map(Message.key, messages), values, strict=True)
+        entries: list[Entry] = [
+            (event or at or 0, at or 0, source or "", raw or 0, number or 0, first_place + offset, key, value)
+            for (event, at, source, raw, number), offset, key, value in columns
+        ]
         return list(map(self._in_key_order, entries)) if self._is_compacted else entries
 
     def forget(self, up_to: int) -> None:
         """Every entry up to this time has been given."""
         self._times = {key: at for key, at in self._times.items() if at > up_to}
+
+    def _rows(self, values: list[Any]) -> list[Row]:
+        with suppress(*UNREADABLE):  # nearly always they share a schema, and none is a tombstone or a stray
+            if all(values) and all(map(bytes.startswith, values, repeat(values[0][:FRAME_SIZE]))):
+                return list(map(self._readers.of(values[0]), values))
+        return [self._row(value or b"") for value in values]
+
+    def _row(self, value: bytes) -> Row:
+        try:
+            return self._readers.of(value)(value)
+        except UNREADABLE:
+            return (None,) * 5
 
     def _in_key_order(self, entry: Entry) -> Entry:
         """A key's versions and tombstones must keep their order, so none is placed before an earlier one."""

@@ -74,7 +74,7 @@ class Timeline:
     @property
     def positions(self) -> dict[Partition, int]:
         """Where to start, to miss nothing. What overtook a record of its own partition comes again."""
-        lowest = [(place, None, None) for place in self._sorter.lowest_places()]
+        lowest = [(0, 0, "", 0, 0, place, None, None) for place in self._sorter.lowest_places()]
         return before(self._cursor.positions, self._unsorted + self._messages(lowest + self._next))
 
     def batches(self) -> Iterator[list[Message]]:
@@ -147,12 +147,12 @@ class Timeline:
         return len(self._next)
 
     def _messages(self, entries: Sequence[Entry]) -> list[Message]:
-        messages = []
-        for entry in entries:
-            place = entry[-3]
-            topic, number = self._partitions[place >> OFFSET_BITS]
-            messages.append(Message(topic, number, place & _OFFSET_MASK, entry[-2], entry[-1]))
-        return messages
+        partitions = self._partitions
+        return [
+            Message(topic, number, place & _OFFSET_MASK, key, value)
+            for _, _, _, _, _, place, key, value in entries
+            for topic, number in [partitions[place >> OFFSET_BITS]]
+        ]
 
 
 class _Round:
