@@ -1,6 +1,7 @@
 """Kafka's messages as the gateway's records, and those as JSON."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import lru_cache
 from sys import intern
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from confluent_kafka import Message
 from pydantic_core import to_json
 
-from nsebus.bus.reader.decoding import decoder
+from nsebus.bus.reader.decoding import STRAY, decoder
 from nsebus.bus.reader.filter import facts_reader
 from nsebus.bus.reader.messages import readable
 from nsebus.bus.reader.stream import TopicStream
@@ -42,6 +43,12 @@ class Codec:
 
     def fields(self, value: bytes | None) -> Fields:
         return {"topic": self._stream.name, **self._read_fields(value or b"")}
+
+    def prepare(self, values: Iterable[bytes]) -> None:
+        """Fills the cache of frames. Encoding between one socket's write and the next is far slower."""
+        with suppress(*STRAY):  # the socket that meets it counts it
+            for value in values:
+                self.frame(value)
 
     def _frame(self, value: bytes) -> str:
         return encode(self.fields(value)).decode()

@@ -89,7 +89,8 @@ class Fanout:
         for index, name in self._names(outbox):
             index.remove(name, outbox)
 
-    def publish(self, record: Record) -> None:
+    def publish(self, record: Record) -> bool:
+        """False if no socket follows its instrument."""
         named = self._by_instrument.members.get(record.instrument, _NOBODY)
         if record.value is None and record.symbol is None and record.instrument:
             # The symbol of a bar that is not held is unknown, but an instrument's name starts with it.
@@ -102,6 +103,7 @@ class Fanout:
                 outbox.put(record)
             if outbox.closed:  # its socket may stay for minutes, waiting to send the close frame
                 self.remove(outbox)
+        return bool(named or self._unfiltered)
 
     def announce(self, event: Event) -> None:
         """An event that names a source goes only to those who follow that source."""

@@ -43,12 +43,14 @@ class ServedTopic:
         store, publish = self.store, self.fanout.publish if is_news and self.fanout.outboxes else None
         if self.stream.can_be_withdrawn and self._retractions.last:
             records = (record for record in records if not self.is_withdrawn(record))
+        followed = []
         for record in records:
             change = record if store is None else store.apply(record)
-            if change and publish:
-                publish(change)
+            if change and publish and publish(change) and change.value:
+                followed.append(change.value)
             if self.on_record:
                 self.on_record(record)
+        self.codec.prepare(followed)
 
     def catch_up(self, level_at: int) -> None:
         self.is_caught_up, self.problem, self.level_at = True, None, level_at
