@@ -18,7 +18,7 @@ from chaos.rig.network import KafkaProxy
 from tests.deploy.tools import ROOT, find_tool
 from tests.gateway.support import TOKEN, bar, deleted, frames, gateway_on, instrument
 from tests.support.processes import wait_until
-from tests.support.records import DAY, quotes
+from tests.support.records import DAY, blank, quotes
 
 FRIDAY, EXPIRY, FUTURE = DAY - timedelta(3), date(2024, 11, 28), "TCS28NOV24FUT"
 LIMITS = {"max_records": 3, "max_names": 4, "max_sockets": 6, "max_announcements": 4, "max_queued": 2000}
@@ -271,6 +271,18 @@ def test_a_socket_that_does_not_read_is_closed_and_holds_up_no_other(gateway):
             pass
 
     assert "too slow" in last["detail"]
+
+
+def test_damage_that_shows_only_in_a_frame_costs_a_socket_no_other_record(gateway):
+    bus, records = gateway.bus, quotes(3, instrument="WIPRO1", market_type="DAMAGE")
+    values = [bus.schemas.write("fo.quote", blank("fo.quote") | each) for each in records]
+    values[1] = values[1].replace(b"DAMAGE", b"DAM\xffGE")
+    with gateway.socket("topic=fo.quote&instrument=WIPRO1") as socket:
+        producer = bus.producer()
+        for value in values:
+            producer.produce(bus.topic("fo.quote"), value, "WIPRO1", 0)
+        producer.flush()
+        assert [each.get("sequence") for each in frames(socket, 2)] == [1, 3]
 
 
 def test_the_documented_curl_and_node_examples(gateway):
