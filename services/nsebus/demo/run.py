@@ -22,7 +22,7 @@ from nsebus.demo.sandbox import interruptible, temporary_home, temporary_prefix
 from nsebus.demo.screen import Board, print_summary, step
 from nsebus.demo.watcher import Watcher
 from nsebus.localstack.kafka.local import local_kafka
-from nsebus.localstack.options import GATEWAY_PORT, require_gateway
+from nsebus.localstack.options import require_gateway
 from nsebus.localstack.supervisor import Supervisor, running_services
 from nsebus.simulator.days.catalogue import Size, make_day
 from nsebus.simulator.days.day import SimulatedDay
@@ -83,7 +83,7 @@ def run_demo(
 
 
 def _start_gateway(bus: Bus, services: Supervisor) -> str:
-    port = free_port(GATEWAY_PORT)
+    port = free_port()  # the usual port is left for `nsebus up`, which may start meanwhile
     services.start_service(bus.settings, ("gateway", "--port", str(port)))
     return bus.settings.gateway.url(port)
 
