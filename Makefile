@@ -5,7 +5,7 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 PIP := .venv/bin/python -m pip install --quiet --disable-pip-version-check
 PYTEST := .venv/bin/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
-COMPILED := $(shell find services -name '*.pyx' -o -name '*.px[di]')
+COMPILED := $(shell find packages/client/src services -name '*.pyx' -o -name '*.px[di]')
 
 .PHONY: demo install test test-all lint generate bench chaos fuzz dev
 
@@ -26,10 +26,10 @@ lint: dev
 	.venv/bin/ruff format --check
 	.venv/bin/mypy
 	.venv/bin/lint-imports
-	.venv/bin/python -m nsebus.operations.generate --check
+	.venv/bin/python -m nsebus.codegen --check
 
 generate: dev  ## Rewrite the schemas, typed records and reference pages from the declarations
-	.venv/bin/python -m nsebus.operations.generate
+	.venv/bin/python -m nsebus.codegen
 
 bench: dev .venv/quix/installed
 	.venv/bin/python -m benchmarks $(ARGS)
@@ -45,11 +45,11 @@ fuzz: dev
 dev: .venv/installed-dev
 	@scripts/prerequisites.sh test
 
-.venv/installed: pyproject.toml setup.py requirements.txt $(COMPILED)
+.venv/installed: pyproject.toml setup.py packages/client/pyproject.toml requirements.txt $(COMPILED)
 	@scripts/prerequisites.sh
 	test -x .venv/bin/python || $(PYTHON) -m venv .venv
 	$(PIP) -r requirements.txt
-	$(PIP) --no-deps --no-build-isolation --editable .
+	$(PIP) --no-deps --no-build-isolation --editable packages/client --editable .
 	@touch $@
 
 .venv/installed-dev: .venv/installed requirements-dev.txt

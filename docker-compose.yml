@@ -4,6 +4,7 @@ name: nsebus
 
 x-environment: &environment
   NSEBUS_KAFKA__BOOTSTRAP_SERVERS: kafka:29092
+  NSEBUS_ARCHIVE__LOCATION: /archive
   NSEBUS_MONITOR__HOST: 0.0.0.0
   NSEBUS_MONITOR__PORT: "9464"
 
@@ -37,7 +38,7 @@ x-pipeline: &pipeline
   environment:
     <<: *environment
     NSEBUS_CONFIG: /shared/nsebus.toml
-  volumes: ["shared:/shared:ro"]
+  volumes: ["shared:/shared:ro", "archive:/archive:ro"]
   depends_on:
     kafka: {condition: service_healthy}
     simulator: {condition: service_healthy}
@@ -67,6 +68,7 @@ services:
       KAFKA_CONTROLLER_QUORUM_VOTERS: 1@localhost:9093
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
       KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: "0"
+      KAFKA_OFFSETS_RETENTION_MINUTES: "2147483647"
       KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: "1"
       KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: "1"
       KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: "1"
@@ -98,6 +100,10 @@ services:
 
   decoder: {<<: *pipeline, command: [decode]}
   processor: {<<: *pipeline, command: [process]}
+  archive:
+    <<: *pipeline
+    command: [archive, --daily]
+    volumes: ["shared:/shared:ro", "archive:/archive"]
 
   # It needs a token, so it starts only when asked: NSEBUS_GATEWAY__TOKEN=... docker compose --profile gateway up
   gateway:
@@ -131,6 +137,7 @@ services:
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/nsebus.json
 
 volumes:
+  archive:
   kafka:
   prometheus:
   shared:

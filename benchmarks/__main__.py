@@ -7,9 +7,13 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import (
+    archive,
+    cold_start,
     decoder,
+    fairness,
     gateway,
     history,
+    identity,
     large_files,
     latency,
     memory,
@@ -21,9 +25,11 @@ from benchmarks import (
 )
 from benchmarks.report import HEADING, to_markdown
 from benchmarks.rig import Rig
-from nsebus.base.logs import configure_logs
+from nsebus.runtime.logs import configure_logs
 
 GROUPS = {
+    "streams": pipeline.streams_rows,
+    "cold": cold_start.rows,
     "transcoding": transcoding.rows,
     "decoder": decoder.rows,
     "slow-link": decoder.slow_link_rows,
@@ -32,12 +38,16 @@ GROUPS = {
     "receiver": pipeline.receiver_rows,
     "pipeline": pipeline.whole_rows,
     "latency": latency.rows,
+    "backlog": latency.backlog_rows,
     "client": pipeline.client_rows,
     "ordered": subscriber.ordered_rows,
     "ordered-memory": subscriber.ordered_memory_rows,
     "chain": subscriber.chain_rows,
     "history": history.year_rows,
+    "archive": archive.rows,
+    "identity": identity.rows,
     "gateway": gateway.rows,
+    "fairness": fairness.rows,
     "memory": memory.rows,
     "state": pipeline.state_rows,
     "repair": repair.rows,

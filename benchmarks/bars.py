@@ -1,4 +1,4 @@
-"""Baselines for bars from decoded quotes, in quotes a second: a Faust table agent, and Quix Streams windows.
+"""Baselines for bars from decoded quotes, in quotes a second: Kafka Streams, Faust and Quix Streams.
 
 Each takes a bus whose FO topics hold one simulated day. A processor must have been through it, since their
 bars are checked against its own. Every rate leaves out start-up.
@@ -10,18 +10,20 @@ import sys
 import tempfile
 import uuid
 from collections import defaultdict
+from collections.abc import Sequence
 from datetime import time as time_of_day
 from pathlib import Path
 from typing import Any
 
 from confluent_kafka.cimpl import NewTopic
 
+from nsebus.avro.framing import schema_id_of
+from nsebus.avro.rows import RowReader
 from nsebus.base.clock import ist_micros
 from nsebus.bus.catalogue import DECODED
 from nsebus.bus.cluster import Bus
 from nsebus.bus.reading import read_topic
-from nsebus.codec.avro import schema_id_of
-from nsebus.codec.rows import RowReader
+from nsebus.localstack.kafka.broker import fetch_jars, java
 
 Bars = dict[tuple[str, str], dict[int, tuple[int, ...]]]
 """By instrument and interval, then by milliseconds from the open: the figures."""
@@ -32,40 +34,61 @@ _QUOTES = "fo.quote"
 
 
 def faust_table(bus: Bus, seconds: float = 20) -> float:
-    return _baseline(bus, Path(sys.executable), "faust_table.py", seconds)
+    return _baseline(bus, [sys.executable, str(_BASELINES / "faust_table.py")], seconds)
 
 
 def quix_windows(bus: Bus, python: Path, seconds: float = 20) -> float:
     """`python` is that of an environment with quixstreams, which wants an older confluent-kafka."""
-    return _baseline(bus, python, "quix_windows.py", seconds)
+    return _baseline(bus, [str(python), str(_BASELINES / "quix_windows.py")], seconds)
 
 
-def _baseline(bus: Bus, python: Path, script: str, seconds: float) -> float:
+def kafka_streams(bus: Bus) -> float:
+    """It reads every quote, and writes the Avro records that nsebus does."""
+    jars = fetch_jars(_BASELINES / "streams" / "pom.xml")
+    sinks = ["latest", *(f"bars.{interval}" for interval in bus.settings.bars.intervals)]
+    with tempfile.TemporaryDirectory() as classes:
+        source = _BASELINES / "streams" / "StreamsBars.java"
+        subprocess.run(["javac", "-cp", f"{jars}/*", "-d", classes, source], check=True)
+        command = [java(), "-Xmx1g", "-XX:+UseSerialGC", "-cp", f"{classes}:{jars}/*", "StreamsBars"]
+        return _baseline(bus, command, 600, sinks)
+
+
+def _baseline(bus: Bus, command: list[str], seconds: float, sinks: Sequence[str] = ()) -> float:
+    """With no `sinks` it writes JSON, to one topic."""
     name = bus.topic(f"baseline-{uuid.uuid4().hex[:8]}")
-    bus.admin.create_topics([NewTopic(name, bus.settings.partitions)])[name].result()
+    outputs = [f"{name}.{sink}" for sink in sinks] or [name]
+    for made in bus.admin.create_topics(
+        [NewTopic(each, bus.settings.partitions) for each in outputs]
+    ).values():
+        made.result()
     trade_date = bus.schemas.read(next(read_topic(bus, bus.topic(_QUOTES))).value() or b"")["trade_date"]
     opens = ist_micros(trade_date, time_of_day(9, 15))
+    bar_id = bus.schemas.id_of("bars.1d")
     job = {
         "servers": bus.servers,
         "group": name,
         "input": bus.topic(_QUOTES),
         "output": name,
+        "sinks": sinks,
         "partitions": bus.settings.partitions,
         "schema": DECODED[_QUOTES].schema,
+        "bar_schema": bus.schemas.by_id(bar_id),
+        "bar_schema_id": bar_id,
         "open_ms": opens // 1000,
         "quotes": _count_quotes(bus),
         "seconds": seconds,
     }
     try:
         with tempfile.TemporaryDirectory() as folder:
-            command = [str(python), str(_BASELINES / script), json.dumps(job | {"folder": folder})]
+            command = [*command, json.dumps(job | {"folder": folder})]
             done = subprocess.run(command, capture_output=True, text=True, timeout=seconds + 120)
         if done.returncode:
-            raise RuntimeError(f"{script} failed: {done.stderr[-2000:]}")
-        _check_equal(_their_bars(bus, name), _our_bars(bus, opens))
+            raise RuntimeError(f"{command[-2]} failed: {done.stderr[-2000:]}")
+        theirs = _avro_bars(bus, name, opens) if sinks else _json_bars(bus, name)
+        _check_equal(theirs, _avro_bars(bus, bus.settings.prefix, opens))
     finally:
-        made = [topic for topic in bus.metadata().topics if name in topic]  # with the changelogs
-        for deleted in bus.admin.delete_topics(made).values():
+        left = [topic for topic in bus.metadata().topics if name in topic]  # with the changelogs
+        for deleted in bus.admin.delete_topics(left).values():
             deleted.result()
     return float(done.stdout.split()[-1])
 
@@ -74,7 +97,7 @@ def _count_quotes(bus: Bus) -> int:
     return sum(1 for _ in read_topic(bus, bus.topic(_QUOTES)))
 
 
-def _their_bars(bus: Bus, topic: str) -> Bars:
+def _json_bars(bus: Bus, topic: str) -> Bars:
     bars: Bars = defaultdict(dict)
     for message in read_topic(bus, topic):
         instrument, interval, start = (message.key() or b"").decode().strip('"').split("|")
@@ -83,11 +106,11 @@ def _their_bars(bus: Bus, topic: str) -> Bars:
     return bars
 
 
-def _our_bars(bus: Bus, opens: int) -> Bars:
+def _avro_bars(bus: Bus, prefix: str, opens: int) -> Bars:
     bars: Bars = defaultdict(dict)
     for interval in bus.settings.bars.intervals:
         reader: Any = None
-        for message in read_topic(bus, bus.topic(f"bars.{interval}")):
+        for message in read_topic(bus, f"{prefix}.bars.{interval}"):
             value = message.value() or b""
             reader = reader or RowReader(
                 bus.schemas.by_id(schema_id_of(value)), ("instrument", "start", *_FIGURES)

@@ -20,16 +20,16 @@ from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroDeserializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
-from nsebus.base.service import serve_http
 from nsebus.base.settings.loading import to_environment
 from nsebus.bus.cluster import Bus
-from nsebus.bus.reader.kept import kept_offsets
-from nsebus.bus.reader.stream import find_stream
 from nsebus.client import subscribe, topics
+from nsebus.reader.kept import kept_offsets
+from nsebus.reader.stream import find_stream
 from nsebus.registry.server import SchemaCatalogue, handler_for
+from nsebus.runtime.service import serve_http
 
 # The kernel's own high-water mark: what `wait4` reports would start from this process's size.
-_REPORTING_PEAK = (
+REPORTING_PEAK = (
     "import atexit, nsebus.cli.main as cli;"
     "atexit.register(lambda: print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]));"
     "cli.main()"
@@ -72,7 +72,7 @@ def export_peaks(bus: Bus, ending: str = ".parquet") -> tuple[Peak, Peak]:
 def _export(bus: Bus, end: str, ending: str) -> Peak:
     with tempfile.TemporaryDirectory() as folder:
         arguments = ["export", topics.FO_QUOTE, "--to", end, "--output", str(Path(folder, f"quotes{ending}"))]
-        command = [sys.executable, "-c", _REPORTING_PEAK, *arguments]
+        command = [sys.executable, "-c", REPORTING_PEAK, *arguments]
         words = subprocess.check_output(command, env=to_environment(bus.settings), text=True).split()
     return Peak(int(words[1].replace(",", "")), int(words[-1]) / 1024)
 

@@ -22,10 +22,10 @@ from nsebus.base.settings import Settings
 from nsebus.bus.catalogue import CHECKPOINTS
 from nsebus.bus.checkpoints import Checkpoint
 from nsebus.bus.cluster import Bus
-from nsebus.bus.groups import decoder_shards
-from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import Raw
 from nsebus.bus.reading import read_topic
+from nsebus.core.groups import decoder_shards
+from nsebus.core.provision import ensure_raw_topic
 from nsebus.decoder.offline import OfflineDecoder
 from nsebus.localstack.supervisor import running_services
 from nsebus.transfer.ingest import ingest

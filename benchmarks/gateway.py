@@ -1,6 +1,8 @@
 """500 sockets on a feed of 20,000 quotes a second, beside a bare uvicorn app that sends the same bytes."""
 
 import asyncio
+import gc
+import json
 import multiprocessing
 import re
 import selectors
@@ -18,20 +20,21 @@ from urllib.parse import parse_qs, urlencode
 import psutil
 import uvicorn
 from confluent_kafka import TopicPartition
+from websockets.frames import Frame, Opcode
 
 from benchmarks.report import Figure, Ratio, Row
 from benchmarks.rig import DAY, TS_RECV, Rig
 from nsebus.base.clock import to_datetime
-from nsebus.base.ports import free_port
+from nsebus.base.naming import partition_of
 from nsebus.base.settings import Settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.reader.kept import kept_offsets
-from nsebus.bus.reader.stream import find_stream
 from nsebus.client.records.fo import Quote
-from nsebus.codec.naming import partition_of
 from nsebus.gateway.encoding import Codec
 from nsebus.gateway.server import UVICORN_OPTIONS
 from nsebus.localstack.supervisor import running_services
+from nsebus.reader.kept import kept_offsets
+from nsebus.reader.stream import find_stream
+from nsebus.runtime.ports import free_port
 
 _TOPIC = "fo.quote"
 _SOCKETS, _FOLLOWED, _STALLED = 500, 20, 10
@@ -62,25 +65,29 @@ def rows(rig: Rig) -> Iterator[Row]:
         # The idle contender must not read the other's quotes, so the bare app has a prefix of its own.
         bare_bus = stack.enter_context(rig.bus())
         codec = Codec(find_stream(bus, _TOPIC))
-        frames = {value: (name, codec.frame(value)) for name, value in quotes}
-        bare_pid, _ = _spawn(stack, _serve_bare, bare_bus.settings, bare_port, frames)
+        frames = {value: (name, codec.text(value)) for name, value in quotes}
+        bare_pid, _ = spawn(stack, _serve_bare, bare_bus.settings, bare_port, frames)
         runs = [
             (
                 _run(bus, quotes, port, pid, stalled=0),
                 _run(bare_bus, quotes, bare_port, bare_pid, stalled=0),
                 _run(bus, quotes, port, pid, stalled=_STALLED),
+                _run(bus, quotes, port, pid, stalled=0, subscribes=True),
             )
             for _ in range(rig.runs)
         ]
-    (rate, p99, *_), (bare_rate, bare_p99, *_), (stalled_rate, stalled_p99, half, end) = (
-        list(zip(*own, strict=True)) for own in zip(*runs, strict=True)
-    )
+    plain, bare, stalled, subscribed = (list(zip(*own, strict=True)) for own in zip(*runs, strict=True))
+    rate, p99, *_ = plain
+    bare_rate, bare_p99, *_ = bare
+    stalled_rate, stalled_p99, half, end = stalled
     work = "Gateway frames to 500 sockets of 20 instruments each, on 20,000 quotes a second"
     yield Ratio(work, rate, "a bare uvicorn app", bare_rate, 0.5)
     yield Figure.of("The same, commit to frame, 99th percentile", p99, "a bare uvicorn app", bare_p99, " ms")
     yield Ratio("The same frames, with ten sockets that never read", stalled_rate, "none", rate, 0.95)
     yield Figure.of("The same, commit to frame, 99th percentile", stalled_p99, "none", p99, " ms")
     yield Ratio("The same, the gateway's memory at the end", end, "half-way", half, 1.1, " MB", at_most=True)
+    work = "The same quotes, on sockets that subscribe: commit to frame, 99th percentile"
+    yield Ratio(work, subscribed[1], "a bare uvicorn app", bare_p99, 3, " ms", at_most=True)
 
 
 def _quotes(bus: Bus) -> Quotes:
@@ -96,7 +103,7 @@ def _quotes(bus: Bus) -> Quotes:
     return [quote(number) for number in range(_WARM_UP + _RATE * _SECONDS)]
 
 
-def _spawn(stack: ExitStack, target: Any, *arguments: Any) -> tuple[int, Connection]:
+def spawn(stack: ExitStack, target: Any, *arguments: Any) -> tuple[int, Connection]:
     ours, theirs = _SPAWN.Pipe()
     process = _SPAWN.Process(target=target, args=(theirs, *arguments))
     process.start()
@@ -106,16 +113,20 @@ def _spawn(stack: ExitStack, target: Any, *arguments: Any) -> tuple[int, Connect
     return process.pid or 0, ours
 
 
-def _run(bus: Bus, quotes: Quotes, port: int, pid: int, *, stalled: int) -> _Run:
+def _run(bus: Bus, quotes: Quotes, port: int, pid: int, *, stalled: int, subscribes: bool = False) -> _Run:
     """The stalled sockets follow every instrument."""
     arrived, left, megabytes = [0.0] * len(quotes), len(quotes), list[float]()
     with ExitStack() as stack, selectors.DefaultSelector() as selector:
+        gc.disable()  # a collection in the process that measures would count as the server's delay
+        stack.callback(gc.enable)
         for first in range(0, len(_NAMES), _FOLLOWED):
-            link = stack.enter_context(_connect(port, _NAMES[first : first + _FOLLOWED]))
+            link = stack.enter_context(
+                _connect(port, _NAMES[first : first + _FOLLOWED], subscribes=subscribes)
+            )
             selector.register(link, selectors.EVENT_READ, (link, bytearray()))
         for _ in range(stalled):
             stack.enter_context(_connect(port, []))
-        _, feeder = _spawn(stack, _feed, bus.settings, quotes)
+        _, feeder = spawn(stack, _feed, bus.settings, quotes)
         while left:
             if not (ready := selector.select(60)):
                 raise TimeoutError(f"{left} frames did not come")
@@ -136,16 +147,28 @@ def _run(bus: Bus, quotes: Quotes, port: int, pid: int, *, stalled: int) -> _Run
     return _Run(rate, 1000 * quantiles(delays, n=100)[98], megabytes[0], megabytes[-1])
 
 
-def _connect(port: int, names: list[str]) -> socket.socket:
+def handshake(query: str, headers: str = "") -> bytes:
     """By hand, since a WebSocket library's 500 clients would take more processor time than the server."""
-    link = socket.create_connection(("127.0.0.1", port), 60)
-    query = urlencode({"topic": _TOPIC, "instrument": names}, doseq=True)
-    link.sendall(
+    return (
         f"GET /v1/stream?{query} HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
-        f"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: {'A' * 22}==\r\n\r\n".encode()
+        f"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: {'A' * 22}==\r\n{headers}\r\n"
+    ).encode()
+
+
+def _connect(port: int, names: list[str], *, subscribes: bool = False) -> socket.socket:
+    """The topic is in the URL, unless the socket subscribes to it."""
+    link = socket.create_connection(("127.0.0.1", port), 60)
+    link.sendall(
+        handshake("" if subscribes else urlencode({"topic": _TOPIC, "instrument": names}, doseq=True))
     )
-    if not (reply := link.recv(4096)).startswith(b"HTTP/1.1 101"):
+    reply = link.recv(4096)
+    if not reply.startswith(b"HTTP/1.1 101"):
         raise ConnectionError(reply)
+    if subscribes:
+        request = json.dumps({"op": "subscribe", "id": "q", "topic": _TOPIC, "instruments": names})
+        link.sendall(Frame(Opcode.TEXT, request.encode()).serialize(mask=True))
+        while reply and b"subscribed" not in reply:
+            reply = link.recv(4096)
     return link
 
 
@@ -200,4 +223,5 @@ def _serve_bare(
         threading.Thread(target=read, args=(asyncio.get_running_loop(),), daemon=True).start()
         await uvicorn.Server(uvicorn.Config(app, **UVICORN_OPTIONS)).serve([listener])
 
+    gc.freeze()  # as the gateway does
     asyncio.run(serve())

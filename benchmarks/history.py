@@ -11,20 +11,21 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.report import Limit, Ratio, Row, interleaved
+from benchmarks.report import Ratio, Row, interleaved
 from benchmarks.rig import Rig
+from nsebus.archiver.parquet import write_day
+from nsebus.archiver.run import own_store
+from nsebus.archiver.writer import FileChange, writing
 from nsebus.base.clock import MINUTE, ist_micros, to_days
-from nsebus.bus.archive.columns import Columns
-from nsebus.bus.archive.formats import Checkpoint, Footer, Label, SourceDay
-from nsebus.bus.archive.store import Store
 from nsebus.bus.catalogue import catalogue
 from nsebus.bus.cluster import Bus
-from nsebus.bus.reading import topic_ids
+from nsebus.bus.day_index import SourceDay
 from nsebus.client import history, topics
-from nsebus.transfer.archive.parquet import write_day
+from nsebus.reader.archive_format import DayRecord, FileRecord, Footer
+from nsebus.reader.columns import Columns
 
-DAYS, INSTRUMENTS, MINUTES = 250, 200, 375
-_WANTED = "STOCK117-EQ"
+DAYS, INSTRUMENTS, MINUTES = 250, 2000, 375
+_WANTED = "STOCK1170-EQ"
 
 
 def year_rows(rig: Rig) -> Iterator[Row]:
@@ -46,39 +47,36 @@ def year_rows(rig: Rig) -> Iterator[Row]:
         closes = ours()["close"].to_pylist()
         if len(closes) != DAYS * MINUTES or closes != list(map(float, theirs()["close"].to_pylist())):
             raise RuntimeError("history and DuckDB give different bars")
-        seconds, baseline = interleaved(rig.runs, lambda: _timed(ours), lambda: _timed(theirs))
+        seconds, baseline = interleaved(rig.runs, lambda: timed(ours), lambda: timed(theirs))
     work = f"One instrument's year of 1m bars, from an archive of {INSTRUMENTS}"
-    yield Limit(work, seconds, 1, " s")
-    yield Ratio(work, seconds, "DuckDB on the same files", baseline, 1.5, " s", at_most=True)
+    yield Ratio(work, seconds, "DuckDB on the same files", baseline, 1, " s", at_most=True)
 
 
-def _timed(read: Callable[[], object]) -> float:
+def timed(read: Callable[[], object]) -> float:
     began = time.perf_counter()
     read()
     return time.perf_counter() - began
 
 
 def _archive_a_year(bus: Bus) -> None:
-    """With the archive's own writer, since 19 million bars would take long to pass through Kafka."""
-    name, store, random = topics.BARS_1M, Store(bus.settings.archive), np.random.default_rng(1)
-    columns, topic_id = Columns(catalogue(bus.settings)[name]), topic_ids(bus, [name])[name]
-    place: dict[str, Any] = {
-        "topic_id": topic_id,
-        "offsets": dict.fromkeys(range(bus.settings.partitions), 0),
-    }
+    """With the archive's own writer, since 190 million bars would take long to pass through Kafka."""
+    name = topics.BARS_1M
+    random = np.random.default_rng(1)
+    columns = Columns(catalogue(bus.settings)[name])
     weekdays = (day for n in count() if (day := date(2024, 1, 1) + timedelta(n)).weekday() < 5)
-    symbols = np.repeat([f"STOCK{number:03}" for number in range(INSTRUMENTS)], MINUTES)
+    symbols = np.repeat([f"STOCK{number:04}" for number in range(INSTRUMENTS)], MINUTES)
     fixed = {"source": "stockwise", "series": "EQ", "interval": "1m", "partial": False, "closed": True}
     same = {key: pa.repeat(value, len(symbols)) for key, value in fixed.items()}
     same |= {"symbol": pa.array(symbols), "instrument": pa.array(np.char.add(symbols, "-EQ"))}
-    filed = []
-    for day in islice(weekdays, DAYS):
-        filed.append(SourceDay("stockwise", to_days(day)))
-        table = columns.from_file(pa.table(same | _figures(day, random)), filed[-1])
-        with store.replacing_day(name, filed[-1]) as draft:
-            write_day(draft, columns, [table], Footer(**place), len(table))
-    store.write_label(Label(prefix=bus.settings.prefix))
-    store.write_checkpoint(name, Checkpoint(**place, days=filed))
+    with writing(own_store(bus.settings), bus.settings, lambda: None) as writer:
+        for day in islice(weekdays, DAYS):
+            filed = SourceDay("stockwise", to_days(day))
+            table = columns.from_file(pa.table(same | _figures(day, random)), filed).drop_columns(
+                "trade_date"
+            )
+            draft = writer.new_draft()
+            record = write_day(draft, columns, [table], FileRecord(), Footer(), len(table))
+            writer.change_day(filed, DayRecord(), {name: FileChange(FileRecord(), record, draft)})
 
 
 def _figures(day: date, random: Any) -> dict[str, Any]:

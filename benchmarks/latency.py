@@ -2,25 +2,33 @@
 
 import multiprocessing
 import socket
+import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from itertools import takewhile
 from multiprocessing.connection import Connection
 from statistics import quantiles
 from typing import Any
 
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import Consumer, Message, Producer, TopicPartition
 
 from benchmarks.exchange import serving
 from benchmarks.report import Limit, Ratio, Row, interleaved
-from benchmarks.rig import PER_BATCH, Rig, raws_of
+from benchmarks.rig import DAY, PER_BATCH, Rig, raws_of
+from nsebus.avro.rows import RowReader
+from nsebus.base.clock import now
 from nsebus.base.settings import Settings
+from nsebus.base.settings.loading import to_environment
 from nsebus.bus.catalogue import DECODED
 from nsebus.bus.cluster import Bus
+from nsebus.bus.raw import HEADER
+from nsebus.bus.reading import kept_ranges
 from nsebus.codec.frames import BIG_ENDIAN
-from nsebus.codec.rows import RowReader
 from nsebus.decoder.offline import OfflineDecoder
-from nsebus.localstack.supervisor import running_services
+from nsebus.localstack.supervisor import NSEBUS, running_services
+from nsebus.transfer.ingest import ingest
+from nsebus.transfer.waiting import wait_until_decoded
 
 _RATE = 20_000
 _WARM_UP_SECONDS, _SECONDS = 3, 12
@@ -37,6 +45,66 @@ def rows(rig: Rig) -> Iterator[Row]:
     work = "Socket to committed subscriber at 20,000 a second, 99th percentile"
     yield Ratio(work, ours, "a bare plain hop and a bare transactional hop", bare, 1.5, " ms", at_most=True)
     yield Limit("The same", ours, 100, " ms")
+
+
+def backlog_rows(rig: Rig) -> Iterator[Row]:
+    delays = [_p99_beside_a_load(rig) for _ in range(rig.runs)]
+    yield Limit(
+        f"A live source's 99th percentile, while {rig.quotes:,} quotes of another are loaded",
+        delays,
+        1000,
+        " ms",
+    )
+
+
+def _p99_beside_a_load(rig: Rig) -> float:
+    """From the raw topic to a subscriber, at 1,000 quotes a second, until the load is decoded."""
+    raws = raws_of(rig.quote_batches)
+    with rig.bus() as bus, running_services(bus.settings, ["decode"], ["process"]) as services:
+        for source in ("live", "loaded"):
+            wait_until_decoded(bus, source, ingest(bus, source, "fo", raws[:1]).stop)
+        services.wait_until_healthy(services.children)
+        capture = rig.folder / "backlog.bin"
+        capture.write_bytes(b"".join(rig.quote_batches))
+        command = ["ingest", str(capture), "--feed=fo", "--source=loaded", f"--date={DAY}", "--wait"]
+        producer = bus.producer()
+        ours, theirs = _SPAWN.Pipe()
+        subscriber = _SPAWN.Process(target=_delays_of_live, args=(bus.settings, theirs))
+        subscriber.start()
+        ours.recv()
+        with subprocess.Popen(
+            [*NSEBUS, *command], env=to_environment(bus.settings), stdout=subprocess.DEVNULL
+        ) as load:
+            for receipt, data, _ in takewhile(lambda _: load.poll() is None, raws[1:]):
+                header = receipt._replace(ts_recv=now()).pack()
+                producer.produce(bus.raw_topic("live"), data, headers=[(HEADER, header)])
+                time.sleep(PER_BATCH / 1000)
+        producer.flush()
+        wait_until_decoded(bus, "live", kept_ranges(bus, [(bus.raw_topic("live"), 0)]).popitem()[1].stop)
+        ours.send("end")
+        delays: list[int] = ours.recv()
+        subscriber.join()
+    return quantiles(delays, n=100)[98] / 1000
+
+
+def _delays_of_live(settings: Settings, pipe: Connection) -> None:
+    """It reads one partition, so that its own backlog of the other source's quotes is not what is timed."""
+    bus = Bus(settings)
+    read = RowReader(DECODED["fo.quote"].schema or {}, ["source", "sequence", "ts_recv"]).read
+    delays = []
+    with closing(Consumer(bus.connection() | _QUICK_READER)) as consumer:
+        consumer.assign([TopicPartition(bus.topic("fo.quote"), 0, 0)])
+        pipe.send("ready")
+        messages: list[Message] = []
+        while messages or not pipe.poll():
+            messages = consumer.consume(1000, 0.02)
+            quotes = (read(message.value() or b"") for message in messages)
+            delays += [
+                now() - received
+                for source, number, received in quotes
+                if source == "live" and number > PER_BATCH
+            ]
+    pipe.send(delays)
 
 
 def _p99(rig: Rig, batches: list[bytes], is_ours: bool) -> float:

@@ -1,7 +1,6 @@
 """The rows that need a day on the topics first: the whole pipeline, bars, the client and the receiver."""
 
 import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +12,7 @@ from benchmarks.transcoding import fo_baseline, rate_of
 from nsebus.base.settings.loading import to_environment
 from nsebus.bus.cluster import Bus
 from nsebus.codec.frames import BIG_ENDIAN
-from nsebus.localstack.supervisor import running_services
+from nsebus.localstack.supervisor import NSEBUS, running_services
 from nsebus.transfer.ingest import ingest
 from nsebus.transfer.waiting import wait_until_decoded
 
@@ -36,16 +35,7 @@ def whole_rows(rig: Rig) -> Iterator[Row]:
     def ours() -> float:
         with rig.bus() as bus, running_services(bus.settings, ["decode"], ["process"]) as services:
             services.wait_until_healthy(services.children)
-            command = [
-                sys.executable,
-                "-m",
-                "nsebus",
-                "ingest",
-                str(capture),
-                "--feed=fo",
-                f"--date={DAY}",
-                "--wait",
-            ]
+            command = [*NSEBUS, "ingest", str(capture), "--feed=fo", f"--date={DAY}", "--wait"]
             started = time.perf_counter()
             subprocess.run(command, env=to_environment(bus.settings), check=True, stdout=subprocess.DEVNULL)
             return messages / (time.perf_counter() - started)
@@ -53,8 +43,18 @@ def whole_rows(rig: Rig) -> Iterator[Row]:
     quotes = raws_of(rig.quote_batches[:10_000])
     rates = interleaved(rig.runs, ours, lambda: rate_of(fo_baseline(quotes)))
     yield Ratio(
-        "The whole pipeline, `ingest --wait` to bars", rates[0], "struct and fastavro alone", rates[1], 8
+        "The whole pipeline, `ingest --wait` to bars", rates[0], "struct and fastavro alone", rates[1], 10
     )
+
+
+def streams_rows(rig: Rig) -> Iterator[Row]:
+    ours, streams = [], []
+    for _ in range(rig.runs):
+        with rig.bus() as bus, processor.held_back(bus) as release:
+            decoder.run(bus, raws_of(rig.day))
+            ours.append(rig.quotes / processor.run(bus, release).seconds)
+            streams.append(bars.kafka_streams(bus))
+    yield Ratio("One processor, decoded quotes to committed bars", ours, "Kafka Streams", streams, 2)
 
 
 def bar_rows(rig: Rig) -> Iterator[Row]:
@@ -75,7 +75,7 @@ def state_rows(rig: Rig) -> Iterator[Row]:
             return processor_state.measure(bus, quotes=2 * rig.quotes)
 
     megabytes, seconds = zip(*(measure() for _ in range(rig.runs)), strict=True)
-    yield Limit("Peak memory of a processor with 100,000 active instruments", megabytes, 350, " MB")
+    yield Limit("Peak memory of a processor with 100,000 active instruments", megabytes, 300, " MB")
     yield Limit("Its restart, from SIGKILL to the next bars", seconds, 8, " s")
 
 

@@ -9,9 +9,9 @@ from benchmarks.report import Ratio, Row
 from benchmarks.rig import Rig, raws_of
 from benchmarks.workers import Run, Stopwatch
 from nsebus.bus.cluster import Bus
-from nsebus.bus.derived.internal import MARKETS
-from nsebus.bus.groups import PROCESSORS, members
-from nsebus.bus.progress import all_shards, read_progress, wait_for_processors
+from nsebus.core.groups import PROCESSORS, members
+from nsebus.core.jobs import MARKETS
+from nsebus.core.progress import all_shards, read_progress, wait_for_processors
 from nsebus.localstack.supervisor import running_services
 
 _HELD_MS = 600_000
@@ -60,5 +60,6 @@ def run(bus: Bus, release: Callable[[], None], processors: int = 1) -> Run:
 
 
 def _have_settled(bus: Bus, processors: int) -> bool:
-    has_shared = len(partitions := members(bus, PROCESSORS)) == processors and all(partitions)
+    shards = [member.shards for member in members(bus, PROCESSORS)]
+    has_shared = len(shards) == processors and all(shards)
     return has_shared and all(said.commits for said in read_progress(bus, all_shards(bus)).values())

@@ -11,8 +11,8 @@ import psutil
 
 from benchmarks.rig import kept_on_disk
 from nsebus.bus.cluster import Bus
-from nsebus.bus.progress import wait_for_processors
 from nsebus.bus.raw import Raw, Receipt
+from nsebus.core.progress import wait_for_processors
 from nsebus.localstack.children import Child
 from nsebus.localstack.supervisor import Supervisor, running_services
 from nsebus.simulator.days.day import FULL_DAY_MINUTES, Batch, session_of

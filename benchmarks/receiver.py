@@ -15,18 +15,18 @@ from typing import Any
 from confluent_kafka import Producer
 
 from nsebus.base.clock import now, trade_date_at
-from nsebus.base.service import Lifecycle
 from nsebus.base.settings import Source
 from nsebus.base.settings.root import SpoolSettings
 from nsebus.base.settings.section import split_address
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import HEADER, Receipt
 from nsebus.bus.reading import kept_ranges, read_topic
 from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.codec.session import Reply, pack_reply
+from nsebus.core.provision import ensure_raw_topic
 from nsebus.feeds.fo import LOGIN_REPLY_CODE
 from nsebus.receiver.service import receive
+from nsebus.runtime.service import Lifecycle
 
 Contender = Callable[[Bus, str, str, Lifecycle], None]
 """Takes the feed at an address to a source's raw topic, until it is stopped."""

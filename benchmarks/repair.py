@@ -12,15 +12,15 @@ from confluent_kafka import TopicPartition
 from benchmarks.report import Limit, Row
 from benchmarks.rig import PER_BATCH, Rig, raws_of
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import HEADER, Raw
-from nsebus.bus.reader.messages import rows as read_rows
-from nsebus.bus.reader.plan import make_plan
-from nsebus.bus.reader.selection import Selection
-from nsebus.bus.reader.stream import find_stream
 from nsebus.bus.reading import kept_ranges, partitions_of
+from nsebus.core.provision import ensure_raw_topic
 from nsebus.decoder.offline import OfflineDecoder
 from nsebus.localstack.supervisor import running_services
+from nsebus.reader.messages import rows as read_rows
+from nsebus.reader.plan import make_plan
+from nsebus.reader.selection import Selection
+from nsebus.reader.stream import find_stream
 from nsebus.transfer.ingest import ingest
 from nsebus.transfer.waiting import wait_until_flushed
 

@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
 from nsebus.bus.raw import Raw, Receipt
 from nsebus.codec.frames import BIG_ENDIAN
+from nsebus.core.provision import provision
 from nsebus.feeds import fo
 from nsebus.localstack.kafka.local import local_kafka
 from nsebus.simulator.days.fo import fo_day

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 from benchmarks.report import Limit, Ratio, Row, interleaved
 from benchmarks.rig import CONTRACTS, DAY, PER_BATCH, TS_RECV, Rig
+from nsebus.avro.rows import RowWriter
 from nsebus.base.clock import SECOND, to_days
+from nsebus.base.naming import partition_of
 from nsebus.base.settings.loading import to_environment
 from nsebus.bus.cluster import Bus
 from nsebus.client import topics
-from nsebus.codec.naming import partition_of
-from nsebus.codec.rows import RowWriter
 
 _STRIKES, _EXPIRIES = 125, 4
 _ACTIVE = 5000
@@ -45,18 +45,18 @@ class Read(NamedTuple):
 
 def ordered_rows(rig: Rig) -> Iterator[Row]:
     with rig.bus() as bus:
-        _fill(bus, topics.FO_QUOTE, _quotes(range(rig.quotes)))
+        fill(bus, topics.FO_QUOTE, _quotes(range(rig.quotes)))
         ordered, unordered = interleaved(
             rig.runs, lambda: _read(bus, "received", rig.quotes).rate, lambda: _read(bus, "", rig.quotes).rate
         )
-    yield Ratio("An ordered subscription", ordered, "an unordered one", unordered, 0.5)
+    yield Ratio("An ordered subscription", ordered, "an unordered one", unordered, 0.6)
 
 
 def ordered_memory_rows(rig: Rig) -> Iterator[Row]:
     peaks, filled = [], 0
     with rig.bus() as bus:
         for count in (rig.quotes, 10 * rig.quotes):
-            _fill(bus, topics.FO_QUOTE, _quotes(range(filled, count)))
+            fill(bus, topics.FO_QUOTE, _quotes(range(filled, count)))
             peaks.append([_read(bus, "received", filled := count).megabytes])
     work = f"Peak memory of an ordered subscription to {filled:,} quotes"
     yield Ratio(work, peaks[1], "a tenth as many", peaks[0], 1.1, " MB", at_most=True)
@@ -73,7 +73,7 @@ def chain_rows(rig: Rig) -> Iterator[Row]:
 
     with rig.bus() as bus:
         for topic in (topics.INSTRUMENTS, topics.LATEST, topics.LATEST_OPEN_INTEREST):
-            _fill(bus, topic, map(_contract, range(CONTRACTS)))
+            fill(bus, topic, map(_contract, range(CONTRACTS)))
         yield Limit(
             f"An option chain from {CONTRACTS:,} instruments", interleaved(rig.runs, chain)[0], 2, " s"
         )
@@ -118,7 +118,7 @@ def _quotes(numbers: range) -> Iterator[dict[str, Any]]:
         yield quote
 
 
-def _fill(bus: Bus, topic: str, records: Iterable[Mapping[str, Any]]) -> None:
+def fill(bus: Bus, topic: str, records: Iterable[Mapping[str, Any]]) -> None:
     """A field that a record lacks gets a plain value of its type."""
     schema_id = bus.schemas.id_of(topic)
     schema = bus.schemas.by_id(schema_id)

@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 
 import chaos
+from chaos.archive import run_archive_trials
 from chaos.report import Report
 from chaos.rig.cluster import running_cluster
 from chaos.schedule import Round, schedule
@@ -34,6 +35,7 @@ def _arguments() -> argparse.Namespace:
     )
     parser.add_argument("--faults", type=int, default=100, help="in each run (default: 100)")
     parser.add_argument("--repair", action="store_true", help="also load days badly, and put them right")
+    parser.add_argument("--archive", action="store_true", help="instead, expire days and lose the cluster")
     parser.add_argument("--untimed", action="store_true", help="print the timings, but do not fail on them")
     parser.add_argument(
         "--without",
@@ -66,6 +68,8 @@ def main() -> int:
     logging.getLogger("nsebus.bus.strays").disabled = True  # the run writes them itself
     folder = Path(tempfile.mkdtemp(prefix="nsebus-chaos-"))
     print(f"The logs are under {folder}, and are kept if the run fails.", flush=True)
+    if arguments.archive:
+        return _verdict(run_archive_trials(folder, arguments.seed, arguments.faults), folder)
     for brokers in dict.fromkeys(arguments.brokers):
         with running_cluster(folder / f"brokers-{brokers}", brokers) as cluster:
             for number, seed in enumerate(dict.fromkeys(arguments.seed)):
@@ -82,7 +86,11 @@ def main() -> int:
     command, minutes = shlex.join(["python", "-m", "chaos", *sys.argv[1:]]), (time.monotonic() - began) / 60
     print(f"\n## Measured\n\n`{command}` took {minutes:.0f} minutes on {_machine()}.")
     print(*total.summary(), *total.tables(), "", sep="\n")
-    if not total.passes(timed=not arguments.untimed):
+    return _verdict(total.passes(timed=not arguments.untimed), folder)
+
+
+def _verdict(has_passed: bool, folder: Path) -> int:
+    if not has_passed:
         print("FAILED")
         return 1
     shutil.rmtree(folder)

@@ -21,7 +21,7 @@ from chaos.rig.slow_link import ROUND_TRIP
 from chaos.schedule import KAFKA_FAULTS, LOADING_FAULTS, Fault, FaultKind, Round, spares_kafka
 from chaos.subscriber import QUOTES
 from chaos.waiting import StuckError, wait_for
-from nsebus.receiver.spool.entry import Entry
+from nsebus.receiver.spool.segment import Entry
 from nsebus.receiver.state import origin_of
 
 Action = Callable[[Fault], float | None]

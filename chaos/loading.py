@@ -21,7 +21,7 @@ from nsebus.simulator.output import write_day
 _SIZE = Size(contracts=20, quotes=600, securities=5, companies=2, minutes=20)
 _MIDDLE_DATE = date(2025, 6, 4)
 _FIRST_COMPANY = 10_000  # a rollup's key has no source, so these stay clear of the live feeds'
-_GAPS = {mishaps.Fault.DROP: 4, mishaps.Fault.REORDER: 2, mishaps.Fault.REPEAT: 2}
+GAPS = {mishaps.Fault.DROP: 4, mishaps.Fault.REORDER: 2, mishaps.Fault.REPEAT: 2}
 
 
 class Load(NamedTuple):
@@ -74,15 +74,15 @@ class Loader:
             queue.shutdown(wait=False, cancel_futures=True)
 
     def _load(self, fault: Fault, feed: Feed, on: date) -> None:
-        kind, source, day = fault.kind, f"loaded-{feed}", _day(feed, on, self._seed)
+        kind, source, day = fault.kind, f"loaded-{feed}", simulated_day(feed, on, self._seed)
         if kind is FaultKind.RETRACT_DAY:
-            self._run(*self._write(source, _wrong_day(day, self._seed)).command, "--wait")
+            self._run(*self._write(source, wrong_day(day, self._seed)).command, "--wait")
             self._run("retract", source, "--date", str(on), "--yes")
         else:
             # Another copy of a file with a bad row is a conflict, which no repair settles.
             is_damaged = kind is FaultKind.REPAIR_DAY and feed != "stockwise"
             self._run(
-                *self._write(source, day, _GAPS | {mishaps.Fault.CORRUPT: 3 * is_damaged}).command, "--wait"
+                *self._write(source, day, GAPS | {mishaps.Fault.CORRUPT: 3 * is_damaged}).command, "--wait"
             )
         self._load_right_day(self._write(source, day))
         if kind is FaultKind.REPAIR_DAY:
@@ -117,16 +117,16 @@ def _dates() -> Iterator[date]:
     return (_MIDDLE_DATE + timedelta(weeks=number * (-1) ** number) for number in count())
 
 
-def _day(feed: Feed, on: date, seed: int, size: Size = _SIZE) -> SimulatedDay:
+def simulated_day(feed: Feed, on: date, seed: int, size: Size = _SIZE) -> SimulatedDay:
     if SPECS[feed].market:
         return make_day(feed, on, seed, size)
     return corporate_day(feed, on, seed, companies=size.companies, first=_FIRST_COMPANY, minutes=size.minutes)
 
 
-def _wrong_day(right: SimulatedDay, seed: int) -> SimulatedDay:
+def wrong_day(right: SimulatedDay, seed: int) -> SimulatedDay:
     """Other prices, more instruments and a longer session, so that anything left of it shows."""
     size = _SIZE._replace(contracts=25, securities=7, companies=3, minutes=25)
-    wrong = _day(right.feed, right.date, seed + 1, size)
+    wrong = simulated_day(right.feed, right.date, seed + 1, size)
     if right.feed == "snapshot":  # its first file is the day before's master, which this date does not own
         return replace(wrong, files=[right.files[0], *wrong.files[1:]])
     return wrong

@@ -9,8 +9,7 @@ from typing import BinaryIO
 
 from chaos.checker import Frame
 from nsebus.bus.raw import unpack_receipt
-from nsebus.receiver.spool.entry import HEAD, unpack_entry
-from nsebus.receiver.spool.segment import START, SUFFIX, Segment
+from nsebus.receiver.spool.segment import HEAD, START, SUFFIX, Segment, unpack_entry
 
 _LOOK_SECONDS = 0.05
 

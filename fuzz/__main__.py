@@ -22,7 +22,10 @@ _QUICKER = "malloc_context_size=0:quarantine_size_mb=16"
 def build(folder: Path) -> None:
     """A copy of the package, so that the ordinary build stays as it is."""
     shutil.rmtree(folder, ignore_errors=True)
-    shutil.copytree(ROOT / "services", folder, ignore=shutil.ignore_patterns("*.so", "*.c", "__pycache__"))
+    ignore = shutil.ignore_patterns("*.so", "*.c", "__pycache__")
+    for source in ("packages/client/src", "services"):
+        shutil.copytree(ROOT / source, folder, ignore=ignore, dirs_exist_ok=True)
+    (folder / "nsebus/__init__.py").touch()  # so that it hides the installed package whole
     compiler = {"CC": "clang", "LDSHARED": "clang -shared", "CFLAGS": f"{_SANITIZE} -O1 -g -fwrapv"}
     command = [sys.executable, "-m", "Cython.Build.Cythonize", "-3", "-i", *map(str, folder.rglob("*.pyx"))]
     subprocess.run(command, env=os.environ | compiler, check=True, stdout=subprocess.DEVNULL)

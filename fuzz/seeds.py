@@ -7,15 +7,15 @@ from decimal import Decimal
 from pathlib import Path
 
 from fuzz.targets import FILE_BREAK, SCHEMAS, SNAPSHOT_NAMES
+from nsebus.avro.framing import schema_id_of
 from nsebus.base.settings import Feed, Settings
 from nsebus.bus.raw import Chunk, Receipt
-from nsebus.codec.avro import schema_id_of
 from nsebus.codec.encoding import encode
 from nsebus.codec.frames import framing_of
 from nsebus.decoder.offline import OfflineDecoder
 from nsebus.feeds.catalogue import SPECS
-from nsebus.receiver.spool.entry import Entry
 from nsebus.receiver.spool.queue import Spool
+from nsebus.receiver.spool.segment import Entry
 from nsebus.simulator.days.catalogue import Size, make_day
 from nsebus.simulator.days.day import SimulatedDay
 from tests.support.feeds import DAY, batch, quote, raw

@@ -6,16 +6,15 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from nsebus.avro._compact import WIDEST, CompactReader, shape_of
+from nsebus.avro.rows import Planner, RowReader, field_names
 from nsebus.base.errors import DataError, SetupError
 from nsebus.base.settings import Feed, Settings, Source, load_settings
 from nsebus.bus.raw import Raw, Receipt, unpack_receipt
 from nsebus.bus.schema_files import bundled
 from nsebus.bus.schema_ids import Schemas
-from nsebus.codec._compact import WIDEST, shape_of
 from nsebus.codec.captures import Splitter
-from nsebus.codec.compact import compact_reader
 from nsebus.codec.frames import BIG_ENDIAN, OVERHEAD, framing_of
-from nsebus.codec.rows import RowReader, field_names
 from nsebus.codec.sequences import Run
 from nsebus.decoder.outlet import Outlet
 from nsebus.feeds.catalogue import FEEDS
@@ -37,7 +36,7 @@ _READERS = [
     [RowReader(file.schema, field_names(file.schema), native) for native in (True, False)] for file in SCHEMAS
 ]
 _COMPACT_READERS = [
-    compact_reader(file.schema, names, shape_of(names))
+    CompactReader(Planner().record(file.schema, names), shape_of(names)).read
     for file in SCHEMAS
     for names in [field_names(file.schema)[:WIDEST]]
 ]

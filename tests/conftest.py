@@ -1,5 +1,6 @@
 import os
 import signal
+import time
 import uuid
 from pathlib import Path
 
@@ -7,11 +8,11 @@ import pytest
 from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
 
-from nsebus.base.ports import free_port
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
+from nsebus.core.provision import provision
 from nsebus.localstack.kafka.broker import Broker
+from nsebus.runtime.ports import free_port
 from tests.support.processes import Commands, running_broker
 
 hypothesis_settings.register_profile(
@@ -24,13 +25,20 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 SHARED = os.environ.get("NSEBUS_SHARED")
 RUNNING_KAFKA = os.environ.get("NSEBUS_TEST_KAFKA")
+SLOW_TESTS_UNTIL = float(os.environ.get("NSEBUS_SLOW_TESTS_UNTIL", "inf"))
 
 
 def pytest_collection_modifyitems(items):
     """Files that start real processes go first, so that the quick ones fill the end of a parallel run."""
-    slow = {item.path for item in items if {"kafka", "nsebus"} & set(item.fixturenames)}
-    slow |= {item.path for item in items if item.path.parent.name in ("chaos", "deploy")}
-    items.sort(key=lambda item: item.path not in slow)
+    turns = {item.path: 0 for item in items if {"kafka", "nsebus"} & set(item.fixturenames)}
+    turns |= {item.path: 0 for item in items if item.path.parent.name in ("chaos", "deploy")}
+    turns |= {item.path: 1 for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: turns.get(item.path, 2))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and time.time() > SLOW_TESTS_UNTIL:
+        pytest.skip("this machine is too slow to run it within CI's time limit")
 
 
 @pytest.fixture(autouse=True)

@@ -12,9 +12,9 @@ import pytest
 from confluent_kafka import Message
 
 from nsebus.base.clock import IST
-from nsebus.base.service import serve_http
-from nsebus.localstack.kafka.jars import fetch_jars, java
+from nsebus.localstack.kafka.broker import fetch_jars, java
 from nsebus.registry.server import SchemaCatalogue, handler_for
+from nsebus.runtime.service import serve_http
 from tests.support.processes import environment_for
 from tests.support.records import NAMES, publish, quotes, send, transaction
 
@@ -112,10 +112,12 @@ def test_the_shareholding_watcher_reports_each_change_once(bus):
 
 
 @pytest.mark.slow
-def test_stock_consumers_in_python_and_java_read_committed_quotes(bus):
+def test_stock_consumers_in_python_and_java_read_committed_quotes_that_stand(bus):
     with transaction(bus, aborted=True) as producer:
         send(bus, producer, "fo.quote", quotes(2, first=900, instrument=NAMES[0]))
-    publish(bus, "fo.quote", quotes(2, instrument=NAMES[0]))
+    publish(bus, "fo.quote", quotes(2, first=800, instrument=NAMES[0], raw_offset=4))
+    publish(bus, "retractions", [{"source": "fo", "trade_date": date(2024, 11, 11), "raw_offset": 5}])
+    publish(bus, "fo.quote", quotes(2, instrument=NAMES[0], raw_offset=6))
     in_java = (
         java(),
         "-cp",

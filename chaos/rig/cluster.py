@@ -12,9 +12,9 @@ from confluent_kafka.admin import AdminClient
 from chaos.rig.services import kill
 from chaos.waiting import wait_for
 from nsebus.base.errors import SetupError
-from nsebus.base.ports import free_port
 from nsebus.localstack.children import Child
 from nsebus.localstack.kafka.broker import Broker, new_cluster_id
+from nsebus.runtime.ports import free_port
 
 _LIGHT_JVM = (
     "-Xms128m",
@@ -80,7 +80,7 @@ class Cluster:
             self.start(nodes)
 
     def leader_of(self, topic: str) -> int:
-        wait_for("every broker to be in sync", self._is_whole)
+        wait_for(f"{topic} to be in sync", lambda: self._is_whole() and topic in self._metadata.topics)
         return int(self._metadata.topics[topic].partitions[0].leader)
 
     def delete_topics(self) -> None:

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from nsebus.base.ports import free_port
+from nsebus.runtime.ports import free_port
 
 HOST = "127.0.0.1"
 _DEAF_SECONDS = 0.5

@@ -20,7 +20,7 @@ from nsebus.base.errors import SetupError
 from nsebus.base.settings import Feed, Settings, parse_settings
 from nsebus.base.waiting import Deadline
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
+from nsebus.core.provision import provision
 from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.exchange import Exchange
 from nsebus.transfer.waiting import wait_until_flushed

@@ -19,10 +19,10 @@ from prometheus_client.parser import text_string_to_metric_families
 from chaos.checker import Finding, Kind
 from chaos.rig.network import HOST
 from chaos.waiting import StuckError, wait_for
-from nsebus.base.ports import free_port
 from nsebus.base.settings import Settings
 from nsebus.base.settings.loading import to_environment
 from nsebus.localstack.children import Child
+from nsebus.runtime.ports import free_port
 
 _DROPPED_SOMETHING = 1  # the exit code of a command that met damaged input
 _SAID_WHY = 2  # the exit code of a one-line error, such as that no broker answers

@@ -15,7 +15,9 @@ spec:
           image: nsebus
           args: [gateway, --host, 0.0.0.0, --port, "8080"]
           env:
-            - {name: AWS_SHARED_CREDENTIALS_FILE, value: /run/secrets/nsebus/aws-credentials} # for older bars
+            - {name: NSEBUS_GATEWAY__REVOKED_FILE, value: /etc/nsebus-revoked/names}
+          volumeMounts:
+            - {name: revoked, mountPath: /etc/nsebus-revoked, readOnly: true}
           ports:
             - {name: http, containerPort: 8080}
           resources:
@@ -33,6 +35,7 @@ spec:
             failureThreshold: 6
       volumes:
         - {name: home, emptyDir: {}}
+        - {name: revoked, configMap: {name: nsebus-revoked, optional: true}}
 ---
 apiVersion: v1
 kind: Service

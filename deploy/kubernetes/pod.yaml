@@ -23,6 +23,7 @@ spec:
         - name: nsebus
           env:
             - {name: NSEBUS_CONFIG, value: /etc/nsebus/nsebus.toml}
+            - {name: AWS_SHARED_CREDENTIALS_FILE, value: /run/secrets/nsebus/aws-credentials}
             - {name: NSEBUS_MONITOR__HOST, value: 0.0.0.0}
             - {name: NSEBUS_MONITOR__PORT, value: "9464"}
           ports:

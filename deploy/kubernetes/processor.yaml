@@ -3,7 +3,8 @@ kind: Deployment
 metadata:
   name: nsebus-processor
 spec:
-  replicas: 1 # those beyond `partitions` + 1 are spares
+  replicas: 1 # those beyond `partitions` are spares
+  strategy: {type: Recreate} # processors of two releases cannot always share a group
   selector:
     matchLabels: {app.kubernetes.io/component: processor}
   template:

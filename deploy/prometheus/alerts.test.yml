@@ -1,17 +1,18 @@
 # promtool test rules alerts.test.yml. Each test holds a series that must fire beside one that must not.
 rule_files: [alerts.yml]
-evaluation_interval: 30s
+# The values are a minute apart. tests/deploy runs them again with a scrape every 15 s.
+evaluation_interval: 1m
 
 tests:
   - name: a service that vanishes, unless a twin is left
-    interval: 30s
+    interval: 1m
     input_series:
       - {series: 'nsebus_healthy{service="receive-fo", instance="a"}', values: 1 1 stale}
       - {series: 'nsebus_healthy{service="decode", instance="b"}', values: 1 1 stale}
       - {series: 'nsebus_healthy{service="decode", instance="c"}', values: 1x40}
       - {series: 'nsebus_healthy{service="simulator", instance="d"}', values: 1 1 stale}
     alert_rule_test:
-      - {eval_time: 90s, alertname: NsebusServiceGone}
+      - {eval_time: 2m, alertname: NsebusServiceGone}
       - {eval_time: 10m, alertname: NsebusNothingScraped}
       - eval_time: 10m
         alertname: NsebusServiceGone
@@ -28,10 +29,10 @@ tests:
             exp_annotations: {summary: Prometheus sees no nsebus service}
 
   - name: a stall, but not a start
-    interval: 30s
+    interval: 1m
     input_series:
       - {series: 'nsebus_healthy{service="decode"}', values: 1 1 0x10}
-      - {series: 'nsebus_healthy{service="process"}', values: 0 0 1x10}
+      - {series: 'nsebus_healthy{service="process"}', values: 0 1x10}
     alert_rule_test:
       - {eval_time: 1m, alertname: NsebusServiceStalled}
       - eval_time: 3m
@@ -41,7 +42,7 @@ tests:
             exp_annotations: {summary: "decode is alive, but makes no progress"}
 
   - name: silence is critical only when every receiver of the source has it
-    interval: 30s
+    interval: 1m
     input_series:
       - {series: 'nsebus_silent{source="fo", instance="a"}', values: 1x10}
       - {series: 'nsebus_silent{source="fo", instance="b"}', values: 0x10}
@@ -59,12 +60,15 @@ tests:
             exp_annotations: {summary: One receiver of fo hears nothing}
 
   - name: a spool that grows or is stuck, but not a busy or a draining one
-    interval: 10s
+    interval: 1m
     input_series:
       - {series: 'nsebus_spool_bytes{source="fo"}', values: 0+9000x24}
       - {series: 'nsebus_spool_bytes{source="snapshot"}', values: 500x24}
       - {series: 'nsebus_spool_bytes{source="draining"}', values: 900000-9000x24}
       - {series: 'nsebus_spool_bytes{source="busy"}', values: 5 9 4 8 5 9 4 8 5 9 4 8 5 9 4 8 5 9 4 8 5 9 4 8 5}
+      - {series: 'nsebus_spool_acks_total{source="fo"}', values: 7x24}
+      - {series: 'nsebus_spool_bytes{source="ever-busier"}', values: 5+1x24}
+      - {series: 'nsebus_spool_acks_total{source="ever-busier"}', values: 0+9000x24}
       - {series: 'nsebus_spool_bytes{source="idle"}', values: 0x24}
     alert_rule_test:
       - eval_time: 4m
@@ -212,3 +216,25 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: A gateway is not level with Kafka}
+
+  - name: an archive that keeps failing, but not one failed run
+    interval: 1m
+    input_series:
+      - {series: 'nsebus_archive_failing{prefix="broken"}', values: 1x190}
+      - {series: 'nsebus_archive_failing{prefix="once"}', values: 1x15 0x174}
+      - {series: 'nsebus_archive_success_timestamp_seconds{prefix="once"}', values: 0+60x190}
+      - {series: 'nsebus_archive_success_timestamp_seconds{prefix="stuck"}', values: 60x190}
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: NsebusArchiveFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, prefix: broken}
+            exp_annotations: {summary: The archive of broken fails}
+      - {eval_time: 170m, alertname: NsebusArchiveBehind}
+      - eval_time: 185m
+        alertname: NsebusArchiveBehind
+        exp_alerts:
+          - exp_labels: {severity: critical, prefix: broken}
+            exp_annotations: {summary: broken has not been archived for three hours}
+          - exp_labels: {severity: critical, prefix: stuck}
+            exp_annotations: {summary: stuck has not been archived for three hours}

@@ -38,9 +38,11 @@ groups:
         expr: increase(nsebus_kernel_drops_total[5m]) > 0
         labels: {severity: warning}
         annotations: {summary: "The kernel drops datagrams of {{ $labels.source }}"}
-      # A busy feed always has a little on its way; what Kafka does not take never shrinks.
+      # A busy feed always has a little on its way, and by chance that may grow for several scrapes.
       - alert: NsebusSpoolBacklog
-        expr: nsebus_spool_bytes > 0 and resets(nsebus_spool_bytes[1m]) == 0
+        expr: >-
+          nsebus_spool_bytes > 0 and resets(nsebus_spool_bytes[150s]) == 0
+          unless increase(nsebus_spool_acks_total[150s]) > 0
         for: 2m
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.source }} is held in the spool"}
@@ -94,6 +96,20 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations: {summary: "The processors are {{ $value }} records behind"}
+      # It runs every 15 minutes, so this is two failures in a row.
+      - alert: NsebusArchiveFailing
+        expr: nsebus_archive_failing == 1
+        for: 20m
+        labels: {severity: warning}
+        annotations: {summary: "The archive of {{ $labels.prefix }} fails"}
+      # A service that has never succeeded has no such time, and fails instead.
+      - alert: NsebusArchiveBehind
+        expr: >-
+          time() - max by (prefix) (nsebus_archive_success_timestamp_seconds) > 3 * 3600
+          or min by (prefix) (min_over_time(nsebus_archive_failing[3h])) == 1
+          and max by (prefix) (nsebus_archive_failing offset 3h)
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.prefix }} has not been archived for three hours"}
       - alert: NsebusGatewayStale
         expr: max by (instance) (nsebus_gateway_stale) > 0
         for: 1m

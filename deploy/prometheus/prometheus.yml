@@ -21,4 +21,5 @@ scrape_configs:
           - receiver-stockwise
           - decoder
           - processor
+          - archive
           - gateway

@@ -5,7 +5,9 @@ import java.io.UncheckedIOException;
 import java.net.URI;
 import java.nio.ByteBuffer;
 import java.time.Duration;
+import java.util.ArrayList;
 import java.util.HashMap;
+import java.util.List;
 import java.util.Map;
 import org.apache.avro.Conversions;
 import org.apache.avro.Schema;
@@ -34,6 +36,8 @@ public class QuoteConsumer {
   private final String registry;
   private final GenericData model = new GenericData();
   private final Map<Integer, GenericDatumReader<GenericRecord>> readers = new HashMap<>();
+  /** By source and trade date, the raw offset up to which its records are withdrawn. */
+  private final Map<String, Long> withdrawn = new HashMap<>();
 
   QuoteConsumer(String registry) {
     this.registry = registry;
@@ -52,21 +56,41 @@ public class QuoteConsumer {
 
   void show(String servers, String topic, int count) throws IOException {
     // Java's default reads aborted records, so what a dying decoder wrote would come twice.
-    Map<String, Object> settings = Map.of("bootstrap.servers", servers, "isolation.level", "read_committed");
+    Map<String, Object> settings =
+        Map.of("bootstrap.servers", servers, "isolation.level", "read_committed", "auto.offset.reset", "earliest");
     try (var consumer = new KafkaConsumer<>(settings, new StringDeserializer(), new ByteArrayDeserializer())) {
-      var partitions =
-          consumer.partitionsFor(topic).stream().map(each -> new TopicPartition(topic, each.partition())).toList();
+      // Retractions come first, or a day that was withdrawn and loaded again would be shown twice.
+      var retractions = new TopicPartition(topic.replaceFirst("[^.]+\\.[^.]+$", "retractions"), 0);
+      consumer.assign(List.of(retractions));
+      long end = consumer.endOffsets(List.of(retractions)).get(retractions);
+      while (consumer.position(retractions) < end) {
+        for (var message : consumer.poll(Duration.ofSeconds(1))) {
+          withdraw(decode(message.value()));
+        }
+      }
+      var partitions = new ArrayList<>(List.of(retractions));
+      consumer.partitionsFor(topic).forEach(each -> partitions.add(new TopicPartition(topic, each.partition())));
       consumer.assign(partitions);
-      consumer.seekToBeginning(partitions);
       while (count > 0) {
         for (var message : consumer.poll(Duration.ofSeconds(1))) {
-          if (count-- > 0) {
-            GenericRecord quote = decode(message.value());
-            System.out.println(message.key() + " " + quote.get("last_price") + " " + quote.get("trade_date"));
+          GenericRecord record = decode(message.value());
+          if (!message.topic().equals(topic)) {
+            withdraw(record);
+            System.out.println("withdrawn: " + dayOf(record));
+          } else if ((long) record.get("raw_offset") > withdrawn.getOrDefault(dayOf(record), -1L) && count-- > 0) {
+            System.out.println(message.key() + " " + record.get("last_price") + " " + record.get("trade_date"));
           }
         }
       }
     }
+  }
+
+  private void withdraw(GenericRecord retraction) {
+    withdrawn.merge(dayOf(retraction), (long) retraction.get("raw_offset"), Math::max);
+  }
+
+  private static String dayOf(GenericRecord record) {
+    return record.get("source") + " " + record.get("trade_date");
   }
 
   GenericRecord decode(byte[] value) throws IOException {

@@ -6,7 +6,7 @@ from nsebus.base.calendar import SourceCalendar
 from nsebus.base.clock import ist_micros, to_datetime
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import parse_settings
-from nsebus.diagnostics.doctor.calendar import check_calendar
+from nsebus.diagnostics.doctor.examination import check_calendar
 from nsebus.diagnostics.doctor.findings import ConcernError
 
 
@@ -61,6 +61,8 @@ def test_a_time_without_quotes_is_refused_with_the_right_spelling():
         ("2024-11-14", {}, True),
         ("2024-11-15", {}, False),  # from the package
         ("2024-11-20", {}, False),  # which lacks this one
+        ("2027-01-26", {}, False),  # fixed, in a year that no package has
+        ("2027-01-27", {}, True),
         ("2025-02-01", {}, True),  # a Saturday
         ("2025-02-01", {"holidays": ["2025-02-01"]}, False),
         ("2024-11-15", {"sessions": sessions("2024-11-15", ("9:15", "15:30"))}, True),
@@ -84,9 +86,9 @@ def test_doctor_warns_when_the_next_month_is_not_covered():
         return check_calendar(parse_settings({"calendar": settings}).calendar, date.fromisoformat(today))
 
     assert "2026-10-02" in check("2026-09-01")
-    with pytest.raises(ConcernError, match="no holiday of 2027"):
-        check("2026-12-10")
-    assert check("2026-12-10", holidays=["2027-01-26"])
+    with pytest.raises(ConcernError, match="only 1 of 2027's"):
+        check("2026-12-10", holidays=["2027-01-26", "2027-03-22"])
+    assert check("2026-12-10", holidays=[f"2027-{month:02}-10" for month in range(3, 12)])
     with pytest.raises(ConcernError, match="2026-11-08"):
         check("2026-10-20")
     assert check("2026-10-20", sessions=sessions("2026-11-08", ("18:00", "19:00")))

@@ -25,7 +25,7 @@ def test_half_set_security_is_refused(data, said):
 
 
 def test_a_password_in_the_registrys_url_is_refused_and_not_repeated():
-    with pytest.raises(SetupError, match=r"move them to registry\.user") as raised:
+    with pytest.raises(SetupError, match=r"registry\.url is wrong: .* move them to user") as raised:
         parse_settings({"registry": {"url": "https://desk:Sesame7@registry.example"}})
     assert "Sesame7" not in str(raised.value)
 

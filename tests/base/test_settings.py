@@ -31,10 +31,16 @@ def load(text, encoding="utf-8"):
     return load_settings()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 @pytest.mark.parametrize("end", ["\r\n", "\r"])
-def test_other_encodings_and_line_ends(encoding, end):
+def test_a_byte_order_mark_and_other_line_ends(encoding, end):
     assert load(f"# caf\u00e9{TOML}".replace("\n", end), encoding) == load(TOML)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_another_encoding_is_named_as_the_fault(encoding):
+    with pytest.raises(SetupError, match="is not in UTF-8"):
+        load(f"# caf\u00e9{TOML}", encoding)
 
 
 def test_the_environment_wins(monkeypatch):
@@ -56,7 +62,7 @@ def test_a_child_gets_exactly_its_parents_settings(monkeypatch):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("partitons = 3", "unknown setting partitons; did you mean partitions?"),
+        ("partitons = 3", "unknown setting partitons; did you mean partitions"),
         ("[sources.fo]\nadresses = []", "sources.fo.adresses; did you mean addresses"),
         ("[sources.x]\nfead = 'fo'", "did you mean feed?"),
         ("[sources.x]", "sources.x.feed is missing"),
@@ -68,7 +74,9 @@ def test_a_child_gets_exactly_its_parents_settings(monkeypatch):
         ("prefix = ", "line 1"),
         ("[sources.fo]\npassword = 'hunter2'", "password_env"),
         ("[kafka.options]\n'sasl.password' = 'hunter2'", "password_env"),
-        ("[registry]\nurl = 'https://me:hunter2@localhost'", "registry.user"),
+        ("kafka.timeout_seconds = 3601", "less than or equal to 3600"),
+        ("kafka.retention.raw_days = inf", "finite"),
+        ("sources.fo.retry_seconds = 1e300", "less than or equal to 86400"),
     ],
 )
 def test_a_mistake_gets_one_line(text, message):

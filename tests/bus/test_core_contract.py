@@ -1,4 +1,4 @@
-"""What the decoder and the processor both rely on, tested under each one's kind of fence."""
+"""What the decoder and the processor both rely on, tested under each kind of fence."""
 
 import threading
 import uuid
@@ -11,16 +11,16 @@ from confluent_kafka import KafkaException, Producer
 from nsebus.base.errors import DataError, Reason, SetupError
 from nsebus.base.waiting import wait_for
 from nsebus.bus.catalogue import CHECKPOINTS
-from nsebus.bus.groups import Membership, members
 from nsebus.bus.reading import read_topic
 from nsebus.bus.saved_state import last_values
 from nsebus.bus.strays import passed_over
-from nsebus.bus.transactions import TransactionalProducer
+from nsebus.core.groups import Membership, members
+from nsebus.core.transactions import TransactionalProducer
 from tests.support.processes import wait_until
 
 
 class ByGroup:
-    """A decoder's fence: each worker has an id of its own, and commits with its group's generation."""
+    """Each worker has an id of its own, and commits with its group's generation."""
 
     def __init__(self, bus, stack):
         self._bus, self._stack, self._members = bus, stack, []
@@ -34,7 +34,7 @@ class ByGroup:
 
 
 class ById:
-    """A processor's fence: a shard's owners share one transactional id."""
+    """A processor that is restarted takes the transactional id of the one that died."""
 
     def __init__(self, bus, _stack):
         self._bus = bus
@@ -108,7 +108,7 @@ def test_a_client_that_hangs_in_a_commit_is_replaced_and_its_records_are_aborted
 
     with monkeypatch.context() as patch, pytest.raises(KafkaException, match="hung"):
         patch.setattr("nsebus.bus.cluster.Producer", Hanging)
-        patch.setattr("nsebus.bus.transactions._HUNG_MARGIN_SECONDS", -9)
+        patch.setattr("nsebus.core.transactions._HUNG_MARGIN_SECONDS", -9)
         (owner := shard.take_over()).commit(b"first try").wait()
     owner.commit(b"second try").wait()
     released.set()
@@ -156,3 +156,14 @@ def test_a_wait_ends_with_its_answer_its_deadline_or_its_check():
     assert wait_for(list, 0.01, every=0) == []
     with pytest.raises(ZeroDivisionError):
         wait_for(list, check=lambda: 1 / 0)
+
+
+def test_a_named_member_that_kafka_has_fenced_joins_again(bus):
+    first = Membership(bus, "workers", "latest", "same")
+    before = wait_until(lambda: first.poll(0.1))
+    second = Membership(bus, "workers", "latest", "same")
+    wait_until(lambda: second.poll(0.1))
+    after = wait_until(lambda: first.poll(0.1) is not before and first.assignment)
+    assert after.shards == before.shards
+    first.close()
+    second.close()

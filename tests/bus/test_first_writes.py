@@ -7,18 +7,17 @@ from datetime import date
 import pytest
 
 from nsebus.base.clock import now
-from nsebus.bus.derived.internal import MARKETS
-from nsebus.bus.first_writes import KNOWN_SECONDS, FirstWrites
-from nsebus.bus.progress import Progress, ShardId
-from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import CHUNK_BYTES, Raw, Receipt
 from nsebus.bus.reading import read_topic
-from nsebus.bus.transactions import TransactionalProducer
-from nsebus.processors import producer as derived
-from nsebus.processors.state import from_records
+from nsebus.core.first_writes import KNOWN_SECONDS, FirstWrites
+from nsebus.core.jobs import MARKETS
+from nsebus.core.provision import ensure_raw_topic
+from nsebus.core.transactions import TransactionalProducer
+from nsebus.processors.kafka import KafkaWriter
+from nsebus.processors.state import from_records, to_records
 from nsebus.receiver.producer import SpoolProducer
-from nsebus.receiver.spool.entry import Entry
 from nsebus.receiver.spool.queue import Spool
+from nsebus.receiver.spool.segment import Entry
 from nsebus.receiver.status import ReceiverStatus
 from nsebus.transfer.ingest import ingest
 from tests.support.processes import wait_until
@@ -94,21 +93,20 @@ def test_the_decoder_on_a_partition_that_it_comes_to_later(bus):
 
 def test_a_processors_outputs(bus):
     with refusing_first_write(bus, "latest") as relayed:
-        publisher = derived.ShardProducer(relayed, ShardId(MARKETS, 0))
-        publisher.begin()
-        publisher.send(("latest", "key", value) for value in LARGE)
-        publisher.commit(Progress())
-        publisher.wait()
+        writer = KafkaWriter(relayed, "test")
+        writer.send(0, [("latest", "key", value) for value in LARGE])
+        writer.commit()
+        writer.wait()
     assert first_bytes(bus, "latest") == [0, 1, 2, 3]
 
 
 def test_a_processors_state(bus):
     parts = {"all": b"".join(LARGE)}
     with refusing_first_write(bus, MARKETS.state.name) as relayed:
-        publisher = derived.ShardProducer(relayed, ShardId(MARKETS, 0))
-        publisher.begin()
-        publisher.commit(Progress(state=publisher.save(parts)))
-        publisher.wait()
+        writer = KafkaWriter(relayed, "test")
+        writer.send_and_locate(0, [(MARKETS.state.name, *each) for each in to_records(parts)])
+        writer.commit()
+        writer.wait()
     saved = {each.key().decode(): each.value() for each in read_topic(bus, bus.topic(MARKETS.state.name))}
     assert from_records(saved) == parts
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from nsebus.bus.hanging import CoordinatorState, OpenTransaction, outcome_of
+from nsebus.core.hanging import CoordinatorState, OpenTransaction, outcome_of
 
 SEEN = OpenTransaction(
     "nse.fo.quote", 3, 120, producer_id=7, producer_epoch=4, coordinator_epoch=0, last_written=0

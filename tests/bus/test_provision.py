@@ -8,10 +8,10 @@ from nsebus.base.errors import SetupError
 from nsebus.base.settings import parse_settings
 from nsebus.bus.catalogue import MANIFEST
 from nsebus.bus.cluster import Bus
-from nsebus.bus.manifest import check_manifest, write_manifest
-from nsebus.bus.provision import create_topics, ensure_raw_topic, provision
 from nsebus.bus.topic import Topic
-from nsebus.bus.topic_configs import SAFEGUARDS, describe_configs, is_own
+from nsebus.core.manifest import check_manifest, write_manifest
+from nsebus.core.provision import create_topics, ensure_raw_topic, provision
+from nsebus.core.topic_configs import SAFEGUARDS, describe_configs, is_own
 from nsebus.diagnostics.doctor.findings import ConcernError
 from nsebus.diagnostics.doctor.topics import check_replication, check_retention
 from tests.support.processes import wait_until

@@ -4,8 +4,8 @@ from datetime import date
 from chaos.checker import Frame
 from chaos.spool_copy import SpoolCopy
 from nsebus.bus.raw import Receipt
-from nsebus.receiver.spool.entry import Entry
 from nsebus.receiver.spool.queue import Spool
+from nsebus.receiver.spool.segment import Entry
 
 
 def entry(at, *frames):

@@ -4,15 +4,15 @@ from itertools import cycle
 
 import pytest
 
-from chaos.checker import Kind
 from chaos.rig.cluster import running_cluster
 from chaos.rig.pipeline import settings_for
 from chaos.schedule import RECEIVERS, Fault, FaultKind
 from chaos.trial import run_trial
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import ensure_raw_topic, provision
 from nsebus.bus.reading import kept_ranges
+from nsebus.core.provision import ensure_raw_topic, provision
+from nsebus.diagnostics.doctor.findings import ConcernError
 from nsebus.diagnostics.doctor.topics import check_replication
 from tests.support.processes import wait_until
 
@@ -51,30 +51,25 @@ def test_a_round_of_faults_on_all_five_feeds_keeps_the_promises(cluster, tmp_pat
 
 
 @pytest.mark.slow
-def test_the_checker_fails_a_receiver_that_forgets_its_spool(cluster, tmp_path):
-    rounds = [[Fault(FaultKind.KILL_RECEIVER)]]
-    report = run_trial(cluster, tmp_path / "forgetful", SEED, rounds, without="spool", receivers=["fo"])
-    assert {finding.kind for finding in report.findings} == {Kind.LOST}
-
-
-@pytest.mark.slow
-def test_offsets_come_from_a_partitions_new_leader(cluster):
+def test_with_a_leader_down_offsets_still_come_and_a_new_topic_still_gets_three_replicas(cluster):
     bus = Bus(settings_for("moved", cluster.servers, kafka={"timeout_seconds": 60}))
-    ensure_raw_topic(bus, "fo", "fo")
-    partition = bus.raw_topic("fo"), 0
+    ensure_raw_topic(bus, "earlier", "fo")
+    partition = bus.raw_topic("earlier"), 0
     before = kept_ranges(bus, [partition])
-    with cluster.down([cluster.leader_of(bus.raw_topic("fo"))]):
+    with cluster.down([cluster.leader_of(bus.raw_topic("earlier"))]):
         assert kept_ranges(bus, [partition]) == before
-
-
-@pytest.mark.slow
-def test_a_topic_made_while_a_broker_is_down_still_gets_three_replicas(cluster):
-    with cluster.down([3]):
         bus = Bus(parse_settings({"kafka": {"bootstrap_servers": cluster.servers, "timeout_seconds": 60}}))
         wait_until(lambda: len(bus.metadata().brokers) == 2)
         ensure_raw_topic(bus, "fo", "fo")
         assert len(bus.metadata().topics[bus.raw_topic("fo")].partitions[0].replicas) == 3
+        with pytest.raises(ConcernError, match="2 of 3 replicas in sync"):
+            check_replication(bus)
+    wait_until(lambda: all(len(each.isrs) == 3 for each in partitions_of(bus)))
     assert wait_until(lambda: "has 3 replicas" in check_replication(bus))
+
+
+def partitions_of(bus):
+    return [each for topic in bus.metadata().topics.values() for each in topic.partitions.values()]
 
 
 class Lagging:

@@ -1,13 +1,13 @@
 """Each common mistake gets one line that names the cause and the remedy."""
 
-import tomllib
 from pathlib import Path
 
 import pytest
 
-from nsebus.base.ports import free_port
+from nsebus.base.version import VERSION
 from nsebus.cli.main import COMMANDS
 from nsebus.localstack.stack import stop_stack
+from nsebus.runtime.ports import free_port
 from tests.support.feeds import batch, quote
 
 
@@ -60,6 +60,5 @@ def test_help_lists_every_command(nsebus):
 
 
 def test_the_version_is_the_projects(nsebus):
-    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     done = nsebus.run("--version")
-    assert (done.returncode, done.stdout) == (0, f"nsebus {project['version']}\n")
+    assert (done.returncode, done.stdout) == (0, f"nsebus {VERSION}\n")

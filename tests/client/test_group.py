@@ -1,10 +1,14 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing
 from itertools import islice
 
 import pytest
 
+from chaos.rig.network import KafkaProxy
+from nsebus.base.settings import parse_settings
 from nsebus.client import SetupError, subscribe
 from tests.support.processes import environment_for, wait_until
 from tests.support.records import NAMES, expire, publish, quotes, send, transaction
@@ -99,3 +103,21 @@ def test_members_share_the_partitions(bus):
         wait_until(lambda: len(polled()) >= 60)
     assert sorted(polled()) == [*range(1, 61)]
     assert all(shares.values())
+
+
+def test_a_commit_in_an_outage_is_made_when_kafka_is_back(bus, kafka):
+    publish(bus, "fo.quote", quotes(10, instrument=NAMES[0]))
+    with closing(KafkaProxy(kafka.split(","))) as link:
+        through = {"bootstrap_servers": link.servers, "options": {"session.timeout.ms": 6000}}
+        settings = parse_settings({"prefix": bus.settings.prefix, "kafka": through})
+        options = {"settings": settings, "group": bus.topic("desk"), "auto_commit": False}
+        with subscribe("fo.quote", start="start", **options) as subscription:
+            assert len(list(islice(subscription, 10))) == 10
+            # librdkafka gives up after six seconds, or else waits for the outage's end.
+            with ThreadPoolExecutor() as pool, link.cut():
+                committed = pool.submit(subscription.commit)
+                wait([committed], 10)
+            committed.result()
+            publish(bus, "fo.quote", quotes(1, 11, instrument=NAMES[0]))
+            next(iter(subscription))
+    assert rest(bus) == [11]

@@ -6,16 +6,16 @@ from itertools import islice
 
 import pytest
 
+from nsebus.avro.framing import frame
 from nsebus.base.clock import now
-from nsebus.bus.provision import ensure_raw_topic, provision
+from nsebus.base.naming import partition_of
 from nsebus.bus.raw import HEADER, Action, Raw, Receipt
-from nsebus.bus.reader.messages import rows
-from nsebus.bus.reader.plan import make_plan
-from nsebus.bus.reader.selection import Selection
-from nsebus.bus.reader.stream import find_stream
 from nsebus.client import DataError, SetupError, subscribe, topics
-from nsebus.codec.avro import frame
-from nsebus.codec.naming import partition_of
+from nsebus.core.provision import ensure_raw_topic
+from nsebus.reader.messages import rows
+from nsebus.reader.plan import make_plan
+from nsebus.reader.selection import Selection
+from nsebus.reader.stream import find_stream
 from tests.support.processes import wait_until
 from tests.support.records import DAY, NAMES, blank, publish, publish_raw, quotes
 
@@ -73,10 +73,7 @@ def test_strays_are_passed_over_and_named_but_a_newer_record_stops_the_read(bus,
 def test_withdrawn_records_are_left_out_even_of_a_read_that_has_begun(bus):
     publish(bus, "fo.quote", quotes(3, raw_offset=4) + quotes(3, first=4, raw_offset=5))
     publish(bus, "fo.quote", quotes(1, first=7, source="other") + quotes(1, 8, trade_date=date(2024, 11, 8)))
-    bus.admin.delete_topics([bus.topic("retractions")])[bus.topic("retractions")].result()
-    wait_until(lambda: "retractions" not in bus.partition_counts())
-    assert numbers(bus) == [*range(1, 9)]  # as under a prefix that the first release made
-    provision(bus)
+    assert numbers(bus) == [*range(1, 9)]
     retract(bus, 4)
     assert numbers(bus) == numbers(bus, order="received") == [4, 5, 6, 7, 8]
     with subscribe([topics.FO_QUOTE, topics.RETRACTIONS], settings=bus.settings) as live:

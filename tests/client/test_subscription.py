@@ -9,18 +9,19 @@ from pathlib import Path
 
 import pytest
 
+from nsebus.avro.framing import AvroCodec
 from nsebus.base.addresses import Addresses
 from nsebus.base.clock import IST, MINUTE, now, to_datetime
-from nsebus.base.service import serve_http
-from nsebus.bus.reader.cursor import Cursor
-from nsebus.bus.reader.plan import make_plan
-from nsebus.bus.reader.selection import Selection
-from nsebus.bus.reader.stream import find_stream
+from nsebus.base.naming import partition_of
+from nsebus.base.version import VERSION
 from nsebus.bus.schema_files import bundled
-from nsebus.client import DataError, SetupError, records, subscribe, topics
-from nsebus.codec.avro import AvroCodec
-from nsebus.codec.naming import partition_of
+from nsebus.client import DataError, IncompleteError, SetupError, records, subscribe, topics
+from nsebus.reader.cursor import Cursor
+from nsebus.reader.plan import make_plan
+from nsebus.reader.selection import Selection
+from nsebus.reader.stream import find_stream
 from nsebus.registry.server import SchemaCatalogue, handler_for
+from nsebus.runtime.service import serve_http
 from tests.support.records import DAY, NAMES, blank, expire, publish, quotes, send, transaction
 
 
@@ -89,7 +90,11 @@ def test_times_go_by_receipt_even_where_a_back_fill_came_later(bus):
 
 def test_what_is_outside_the_kept_range_is_refused_with_that_range(bus):
     at = to_datetime(now())
-    publish(bus, "fo.market-status", [{"sequence": n, "ts_recv": at} for n in range(10)])
+    publish(
+        bus,
+        "fo.market-status",
+        [{"source": "fo", "trade_date": DAY, "sequence": n, "ts_recv": at} for n in range(10)],
+    )
     times = re.escape(f"keeps {at.isoformat()} to {at.isoformat()}")
 
     def read(**options):
@@ -105,7 +110,7 @@ def test_what_is_outside_the_kept_range_is_refused_with_that_range(bus):
     for options in ({"start": 3}, {"start": 11}, {"start": "-1"}, {"end": 2}, {"start": {0: 11}}):
         with pytest.raises(SetupError, match="keeps offsets 4 to 10"):
             read(**options)
-    with pytest.raises(SetupError, match=times):
+    with pytest.raises(IncompleteError, match=f"fo on {DAY} is not whole"):
         read(start=at - timedelta(hours=1))
     assert read(start=5, end=7) == [5, 6]
 
@@ -198,20 +203,17 @@ def test_the_client_package_keeps_in_step_with_the_project():
         tomllib.loads((root / folder / "pyproject.toml").read_text())["project"]
         for folder in (".", "packages/client")
     )
-    assert client["version"] == whole["version"]
-    assert {each.replace("schemaregistry", "avro") for each in client["dependencies"]} < set(
-        whole["dependencies"]
-    )
+    assert client["dynamic"] == whole["dynamic"] == ["version"]
+    assert f"nsebus-client=={VERSION}" in whole["dependencies"]
 
 
 def test_importing_the_client_needs_no_library_and_no_compiled_module_of_the_services():
     code = (
         "import sys, confluent_kafka.admin, fastavro, pydantic; pydantic.create_model('M', x=(int, 1));"
-        "sys.modules['nsebus.codec._rows'] = None; before = set(sys.modules); import nsebus.client;"
+        "sys.modules['nsebus.avro._rows'] = None; before = set(sys.modules); import nsebus.client;"
         "print(*(name for name in sys.modules.keys() - before if getattr(sys.modules[name], '__file__', '')))"
     )
     names = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     packages = {name.split(".")[0] for name in names if not name.startswith("_")} - sys.stdlib_module_names
     assert packages <= {"nsebus", "confluent_kafka", "pydantic"}
-    assert "nsebus.codec.plain_rows" in names
     assert [name for name in names if name.startswith("nsebus.") and "._" in name] == []

@@ -100,6 +100,7 @@ def test_a_bar_stands_at_its_end_and_its_tombstone_keeps_its_turn(bus):
         "settings": bus.settings,
         "end": "end",
         "order": "event",
+        "versions": True,
         "on_delete": lambda _: seen.append("gone"),
     }
     with subscribe([topics.BARS_1M, topics.FO_QUOTE], **options) as records:

@@ -1,4 +1,4 @@
-"""Records and readers of the first release meet those of this one. Never edit the fixtures."""
+"""Records and readers of 0.1.0 meet those of this one. Never edit the fixtures."""
 
 import io
 from datetime import date
@@ -7,12 +7,12 @@ from pathlib import Path
 import fastavro
 import pytest
 
+from nsebus.avro.framing import FRAME_SIZE, schema_id_of
+from nsebus.avro.rows import RowReader, field_names
 from nsebus.base.settings import Settings
 from nsebus.bus.schema_files import bundled
 from nsebus.bus.schema_ids import Schemas
 from nsebus.client.records import CLASSES
-from nsebus.codec.avro import FRAME_SIZE, schema_id_of
-from nsebus.codec.rows import RowReader, field_names
 from nsebus.decoder.offline import OfflineDecoder
 from nsebus.simulator.days.catalogue import Size, make_day
 from tests.support.feeds import DAY, file, raw

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nsebus.base.clock import IST
-from nsebus.codec.cells import Reading, read_cell
+from nsebus.base.naming import partition_of
+from nsebus.base.times import epoch_pivot
+from nsebus.codec.cells import CellReading, read_cell
 from nsebus.codec.json_lines import to_json
-from nsebus.codec.naming import partition_of
-from nsebus.codec.times import epoch_pivot
 from nsebus.feeds.layout import Field, Kind
 
 NOON = datetime(2024, 11, 11, 12, tzinfo=IST)
@@ -19,7 +19,7 @@ NOON = datetime(2024, 11, 11, 12, tzinfo=IST)
 
 def read(kind, cell, **reading):
     return read_cell(
-        Field("x", kind, len(cell), "", letters="YN"), cell, Reading(epoch_pivot(NOON.date()), **reading)
+        Field("x", kind, len(cell), "", letters="YN"), cell, CellReading(epoch_pivot(NOON.date()), **reading)
     )
 
 
@@ -90,4 +90,4 @@ def test_partitions_are_those_of_another_client(instrument, partitions):
 
 def test_json_is_exact_and_valid():
     record = {"a": Decimal("1E-4"), "b": NOON, "c": [float("nan")], "d": b"\xff"}
-    assert to_json(record) == '{"a": "0.0001", "b": "2024-11-11T12:00:00+05:30", "c": [null], "d": "/w=="}'
+    assert to_json(record) == '{"a":"0.0001","b":"2024-11-11T12:00:00+05:30","c":[null],"d":"/w=="}'

@@ -8,11 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nsebus.avro._compact import WIDEST, CompactReader, extremes, follow, has_any, runs, shape_of
+from nsebus.avro.framing import AvroCodec
+from nsebus.avro.rows import Planner, RowReader, field_names
 from nsebus.base.errors import DataError
-from nsebus.codec._compact import WIDEST, extremes, follow, has_any, runs, shape_of
-from nsebus.codec.avro import AvroCodec
-from nsebus.codec.compact import compact_reader
-from nsebus.codec.rows import RowReader, field_names
 from nsebus.derived.packing import pack, unpack
 from tests.codec.test_rows import SCHEMA, damaged, records
 
@@ -40,7 +39,10 @@ def test_the_compact_reader_gives_and_refuses_what_the_reference_does(row, schem
         }
     names = data.draw(st.permutations([*field_names(schema), "absent"]))[: data.draw(st.integers(0, 12))]
     whole = AvroCodec(schema, 7).write(row)
-    compact, reference = compact_reader(schema, names, shape_of(names)), RowReader(schema, names).read
+    compact, reference = (
+        CompactReader(Planner().record(schema, names), shape_of(names)).read,
+        RowReader(schema, names).read,
+    )
     for value in (whole, damaged(whole, data), whole[: data.draw(st.integers(0, len(whole)))], whole + b"\0"):
         assert outcome(compact, value) == outcome(reference, value)
 

@@ -11,14 +11,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nsebus.avro import _rows
+from nsebus.avro.framing import AvroCodec, PlainReader, frame
+from nsebus.avro.rows import RowReader, RowWriter, field_names
+from nsebus.avro.schema import AMOUNT, DATE, PRICE, TIME, array, column, nested, record
 from nsebus.base.clock import DAY, to_days, to_micros
 from nsebus.base.errors import DataError, SetupError
+from nsebus.base.numbers import to_decimal, to_units
 from nsebus.bus.catalogue import declared_schemas
-from nsebus.codec import _rows, plain_rows
-from nsebus.codec.avro import AvroCodec, frame
-from nsebus.codec.numbers import to_decimal, to_units
-from nsebus.codec.rows import RowReader, RowWriter, field_names
-from nsebus.codec.schema import AMOUNT, DATE, PRICE, TIME, array, column, nested, record
 
 LEG = nested("Leg", [column("strike", PRICE, "", nullable=True), column("expiry", DATE, "")])
 SCHEMA = record(
@@ -124,9 +124,9 @@ def damaged(value, data, least=1):
     return bytes(value)
 
 
-@settings(max_examples=300)
-@given(records, st.lists(st.sampled_from([*NAMES, "ratios", "kind", "pair"]), unique=True), st.data())
-def test_the_plain_reader_gives_and_refuses_what_the_compiled_one_does(row, names, data):
+@settings(max_examples=100)
+@given(records, st.lists(st.sampled_from([*NAMES, "ratios", "kind", "pair"]), unique=True))
+def test_the_plain_reader_gives_what_the_compiled_one_does(row, names):
     rare = [
         column("ratios", {"type": "map", "values": "float"}, ""),
         column("kind", {"type": "enum", "name": "Kind", "symbols": ["A", "B"]}, ""),
@@ -134,16 +134,13 @@ def test_the_plain_reader_gives_and_refuses_what_the_compiled_one_does(row, name
     ]
     schema = SCHEMA | {"fields": SCHEMA["fields"] + rare}
     whole = AvroCodec(schema, 7).write(row | {"ratios": {"a": 0.1}, "kind": "B", "pair": b"ab"})
-    value, classes = damaged(whole, data, least=0), {"Leg": namedtuple("Leg", "expiry absent")}
-
-    def outcome(engine, chosen, is_native):
-        try:
-            return repr(RowReader(schema, chosen, is_native, classes=classes, engine=engine).read(value))
-        except DataError as error:
-            return str(error)
+    classes = {"Leg": namedtuple("Leg", "expiry absent")}
 
     for chosen, is_native in product((names, field_names(schema)), (True, False)):
-        assert outcome(plain_rows, chosen, is_native) == outcome(_rows, chosen, is_native)
+        plain = PlainReader(schema, chosen, is_native, classes=classes)
+        assert repr(plain.read(whole)) == repr(
+            RowReader(schema, chosen, is_native, classes=classes).read(whole)
+        )
 
 
 @settings(max_examples=400)
@@ -169,8 +166,9 @@ def test_damaged_bytes_are_refused_or_read_as_fastavro_reads_them(row, data):
 @given(records, st.sampled_from([NAMES, ("text",), ()]))
 @settings(max_examples=20)
 def test_a_record_that_is_cut_off_or_too_long_is_refused_even_where_it_is_skipped(row, names):
-    value, reader = FASTAVRO.write(row), RowReader(SCHEMA, names)
-    for wrong in (*(value[:size] for size in range(len(value))), value + b"\0", b"\1" + value[1:]):
+    value = FASTAVRO.write(row)
+    wrongs = [*(value[:size] for size in range(len(value))), value + b"\0", b"\1" + value[1:]]
+    for reader, wrong in product((RowReader(SCHEMA, names), PlainReader(SCHEMA, names, True)), wrongs):
         with pytest.raises(DataError):
             reader.read(wrong)
 

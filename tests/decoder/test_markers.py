@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from nsebus.base.clock import to_days
 from nsebus.base.settings import Settings, parse_settings
 from nsebus.bus.checkpoints import Checkpoint
-from nsebus.bus.dead_letters import left_after
 from nsebus.bus.raw import CHUNK_BYTES, Action, Raw, Receipt
 from nsebus.bus.retractions import Retractions
 from nsebus.bus.schema_ids import Schemas
 from nsebus.codec.frames import BIG_ENDIAN
+from nsebus.core.dead_letters import left_after
 from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.markers import apply_marker
 from nsebus.decoder.resuming import NEVER_DECODED
@@ -203,7 +203,7 @@ def test_a_retracted_day_is_loaded_afresh_and_other_days_stand():
 
 @pytest.mark.parametrize("forgotten", [False, True])
 def test_a_day_is_published_afresh_without_what_was_retracted(forgotten):
-    topics = Topics("fo").add([batch(quote(1, symbol="WRONG"))] * (not forgotten)).mark(Action.RETRACT)
+    topics = Topics("fo").add([batch(quote(1, symbol="WRONG"))]).mark(Action.RETRACT)
     topics.add([batch(quote(1), longer(2)), *(batch(quote(1), day=DAY + timedelta(n)) for n in range(1, 9))])
     topics.decode()
     for older in topics.older.values() if forgotten else ():  # as version 1 did
@@ -216,6 +216,11 @@ def test_a_day_is_published_afresh_without_what_was_retracted(forgotten):
     ]
     assert [(number, len(topics.log) - at) for _, number, at in quotes] == [(1, 2), (2, 1), (3, 2)]
     assert topics.reasons == []
+
+
+def test_a_retracted_day_does_not_come_back_when_it_is_published_afresh():
+    topics = Topics("fo").add([batch(quote(1))]).mark(Action.RETRACT).mark(Action.REPUBLISH)
+    assert topics.decode(stops=[(0, 3)]).standing("fo.quote") == []
 
 
 @settings(max_examples=40)

@@ -11,21 +11,22 @@ from confluent_kafka import TopicPartition
 
 from chaos.rig.slow_link import slow_link
 from nsebus.base.errors import SetupError
-from nsebus.base.service import Lifecycle
 from nsebus.bus.checkpoints import GENERATION_STRIDE, Checkpoint, Position, read_decoded
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
 from nsebus.bus.raw import HEADER
+from nsebus.core.provision import provision
 from nsebus.decoder.commit_policy import CommitPolicy
 from nsebus.decoder.consumer import Skipping
 from nsebus.decoder.resuming import NEVER_DECODED, RawTopic, resume
 from nsebus.decoder.worker import DecoderWorker
 from nsebus.diagnostics.status.gathering import gather
 from nsebus.diagnostics.status.problems import problems_in
+from nsebus.runtime.service import Lifecycle
 from nsebus.transfer.ingest import ingest
 from nsebus.transfer.waiting import wait_until_decoded
-from tests.support.feeds import DAY, batch, quote
+from tests.support.feeds import DAY, Decoded, batch, file, quote
 from tests.support.processes import committed, wait_until
+from tests.support.records import publish
 
 
 @pytest.fixture(autouse=True)
@@ -122,6 +123,17 @@ def test_lost_checkpoints_publish_nothing_twice_and_old_dates_are_still_filled(b
     assert numbers(bus, "fo") == [*[1] * 10, 2, 3, 4, 5, 6]
     assert [gap["state"] for gap in committed(bus, "gap")] == ["OPEN", "FILLED", "FILLED"]
     assert committed(bus, "dead-letter") == []
+
+
+def test_a_file_that_was_half_decoded_when_the_checkpoints_were_lost_is_finished(bus):
+    symbols = [f"S{number}" for number in range(40)]
+    rows = "".join(f"CS,{symbol},EQ,N,1,1,1,1,1,1,1,1\n" for symbol in symbols)
+    raws = file("USER_11112024_153000.csv", rows.encode(), feed="stockwise")
+    ingest(bus, "stockwise", "stockwise", raws)
+    publish(bus, "stockwise.eod", Decoded(raws).of("stockwise.eod")[:25])
+    with decoding(bus):
+        wait_until_decoded(bus, "stockwise", ingest(bus, "stockwise", "stockwise", raws).stop)
+    assert sorted(row["symbol"] for row in committed(bus, "stockwise.eod")) == sorted(symbols)
 
 
 def test_a_transaction_that_outlasts_its_time_over_a_slow_link_gets_through(

@@ -99,7 +99,7 @@ def test_a_half_written_file_is_not_taken_as_whole():
 
 
 def test_bad_records_are_dead_letters_and_the_rest_go_on():
-    raws = file("1.mkt", record(6, b"news") + record(5, bytes(100)) + record(5, bytes(10)) + mkt())
+    raws = file("1.mkt", record(4, b"news") + record(5, bytes(100)) + record(5, bytes(10)) + mkt())
     decoded = Decoded(raws)
     assert decoded.reasons == ["UNKNOWN_CODE", "TOO_LONG", "TRUNCATED"]
     assert decoded.of("snapshot.quote", "token") == [7]
@@ -179,7 +179,7 @@ def test_an_empty_copy_does_not_make_the_written_file_a_repeat():
 
 
 def test_the_other_servers_copy_goes_on_from_a_cut_one_that_held_an_unknown_record():
-    ours, theirs = (record(6, news) + mkt(1) + mkt(2) + mkt(3) for news in (b"a", b"b"))
+    ours, theirs = (record(4, news) + mkt(1) + mkt(2) + mkt(3) for news in (b"a", b"b"))
     decoded = Decoded([*file("1.mkt", ours[:-5]), *file("1.mkt", theirs)])
     assert decoded.of("snapshot.quote", "token") == [1, 2, 3]
 
@@ -229,3 +229,29 @@ def test_only_a_whole_master_says_how_many_rows_it_has(copies, expected, compile
     raws = [raw for content in copies for raw in file("Securities.dat", content)]
     decoded = Decoded(raws, {"decoder": {"compiled": compiled}})
     assert decoded.of("snapshot.security", "master_rows") == expected
+
+
+@pytest.mark.parametrize("length", [5, 247], ids=["the text's length", "the record's length"])
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_broadcast_always_has_room_for_239_bytes_of_text(length, compiled):
+    text = b"Hello stale" if length == 5 else b"Hello"
+    broadcast = struct.pack("<HIH239s", 6, 1_731_296_760, length, text)
+    decoded = Decoded(file("1.mkt", broadcast + mkt() + broadcast), {"decoder": {"compiled": compiled}})
+    assert (decoded.of("snapshot.broadcast", "text"), decoded.reasons) == (["Hello", "Hello"], [])
+    assert decoded.of("snapshot.quote", "token") == [7]
+
+
+@pytest.mark.parametrize(
+    ("added", "expected"),
+    [(b"", (None, None)), (b"\3\0", (3, None)), (b"\3\0\2", (3, 2)), (b"\3\0\1\0", (3, 1))],
+)
+def test_a_longer_master_has_a_class_and_a_permission(added, expected):
+    content = record(7, struct.pack("<I10s2s95x", 7, b"TCS", b"EQ") + added)
+    decoded = Decoded(file("Securities.dat", content))
+    assert decoded.of("snapshot.security", "security_class", "permitted_to_trade") == [expected]
+
+
+def test_indices_beyond_the_specifications_list_have_names():
+    content = b"".join(record(8, struct.pack("<I40x", token)) for token in (92, 126, 127))
+    names = Decoded(file("1.ind", content)).of("snapshot.index", "instrument")
+    assert names == ["NIFTY AQL 30", "NIFTY500 MQVLV50", "#127"]

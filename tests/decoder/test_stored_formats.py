@@ -10,9 +10,10 @@ from nsebus.base.errors import DataError, SetupError
 from nsebus.base.settings import Settings, Source, parse_settings
 from nsebus.bus.checkpoints import Checkpoint
 from nsebus.bus.cluster import Bus
-from nsebus.bus.manifest import check_manifest
 from nsebus.bus.raw import unpack_receipt
 from nsebus.bus.schema_ids import Schemas
+from nsebus.codec.frames import LITTLE_ENDIAN
+from nsebus.core.manifest import check_manifest
 from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.state import SourceState
 from nsebus.transfer.inputs.reader import InputReader
@@ -23,7 +24,7 @@ V1 = Path(__file__).parents[1] / "fixtures" / "decoder-v1"
 SCHEMAS = Schemas(Settings())
 
 
-def resume(version, source, raws):
+def resume(version, source, raws, topic="quote"):
     checkpoint = Checkpoint.unpack(
         (V1.with_name(f"decoder-v{version}") / f"{source}.checkpoint").read_bytes()
     )
@@ -33,7 +34,7 @@ def resume(version, source, raws):
     )
     for raw in raws:
         list(core.decode(raw))
-    return [SCHEMAS.read(value) for topic, value, _, _ in core.outlet.outputs if topic.endswith("quote")]
+    return [SCHEMAS.read(value) for name, value, _, _ in core.outlet.outputs if name.endswith(topic)]
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -50,6 +51,18 @@ def test_a_checkpoint_remembers_its_numbers(version):
 def test_a_checkpoint_remembers_its_master(version):
     quotes = resume(version, "snapshot", [*file("1.mkt", mkt()), *file("2.mkt", mkt())])
     assert [(q["sequence"], q["instrument"]) for q in quotes] == [(2, "TCS-EQ")]
+
+
+def test_a_checkpoint_remembers_its_stock_wise_files():
+    seen = file("U_11112024_091700.csv", b"CC,N\n", feed="stockwise")
+    new = file("U_11112024_091800.csv", b"CO,N\n", feed="stockwise")
+    assert [each["status"] for each in resume(2, "stockwise", [*seen, *new], "market-status")] == ["OPEN"]
+
+
+def test_a_checkpoint_remembers_a_corporate_streams_gap():
+    messages = [LITTLE_ENDIAN.pack_message(1004, n, b"INFY".ljust(2137, b"\0")) for n in (1, 2, 3, 4)]
+    records = resume(2, "corporate-v1", [batch(*messages, feed="corporate-v1")], "announcement")
+    assert [(each["sequence"], each["late"]) for each in records] == [(2, True), (4, False)]
 
 
 def test_a_raw_header_a_record_and_a_capture():
@@ -75,7 +88,7 @@ def test_a_manifest(bus):
     producer = bus.producer()
     producer.produce(topic, (V1 / "manifest.json").read_bytes())
     producer.flush()
-    with pytest.raises(SetupError, match=r"partitions = 3, not 8.*replay"):
+    with pytest.raises(SetupError, match=r"partitions = 3, not 8.*restore --from"):
         check_manifest(other)
 
 

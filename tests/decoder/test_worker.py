@@ -10,14 +10,14 @@ from unittest.mock import Mock
 import pytest
 from confluent_kafka import KafkaError, KafkaException, Producer
 
-from nsebus.base.service import Lifecycle
 from nsebus.bus.checkpoints import read_decoded
-from nsebus.bus.groups import decoder_shards
 from nsebus.bus.reading import read_topic
 from nsebus.codec.encoding import encode_snapshot
+from nsebus.core.groups import decoder_shards
 from nsebus.decoder.offline import OfflineDecoder
 from nsebus.decoder.worker import DecoderWorker
 from nsebus.feeds import snapshot
+from nsebus.runtime.service import Lifecycle
 from nsebus.simulator.days.fo import fo_day
 from nsebus.transfer.ingest import ingest
 from tests.support.feeds import DAY, batch, file, quote, raw

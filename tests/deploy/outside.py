@@ -7,7 +7,7 @@ import sys
 import urllib.request
 from pathlib import Path
 
-from nsebus.base.ports import free_port
+from nsebus.runtime.ports import free_port
 from tests.support.processes import wait_until
 
 _ON_THIS_MACHINE = {"--host": lambda: "127.0.0.1", "--ttl": lambda: "0", "--port": lambda: str(free_port())}

@@ -2,25 +2,28 @@
 
 import base64
 import http.client
+import json
 import ssl
 import subprocess
 import threading
+import time
 from contextlib import closing, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import parse_qs
 
 import trustme
 from cryptography.hazmat.primitives import serialization
 
-from nsebus.base.ports import free_port
-from nsebus.localstack.kafka.broker import Broker
-from nsebus.localstack.kafka.jars import fetch_jars, java
+from nsebus.localstack.kafka.broker import Broker, fetch_jars, java
+from nsebus.runtime.ports import free_port
 
 USER = "desk"
 # With characters that mean something in a URL, a header or a shell.
 KAFKA_PASSWORD = "Kafka-$wordfish:7@/x"
 REGISTRY_PASSWORD = "Registry-m@rmalade:9/%41"
-LIMITED_USERS = [f"user{number}" for number in range(24)]
+SCOPE = "kafka"
+LIMITED_USERS = [f"user{number}" for number in range(40)]
 """They have only the rights that a test grants."""
 CONFLUENT_API = "/apis/ccompat/v6"
 
@@ -65,12 +68,47 @@ def secured_broker(folder, certificates):
         "ssl.truststore.type": "PEM",
         "ssl.truststore.location": str(certificates.authority),
         "listener.name.mutual.ssl.client.auth": "required",
-        "sasl.enabled.mechanisms": "SCRAM-SHA-512,PLAIN",
+        "sasl.enabled.mechanisms": "SCRAM-SHA-512,PLAIN,OAUTHBEARER",
+        "listener.name.sasl.oauthbearer.sasl.jaas.config": (
+            f"{modules}.oauthbearer.OAuthBearerLoginModule required "
+            f'unsecuredLoginStringClaim_sub="{USER}" unsecuredLoginStringClaim_scope="{SCOPE}" '
+            f'unsecuredValidatorRequiredScope="{SCOPE}" unsecuredValidatorAllowableClockSkewMs="5000";'
+        ),
         "listener.name.sasl.scram-sha-512.sasl.jaas.config": f"{modules}.scram.ScramLoginModule required;",
         "listener.name.sasl.plain.sasl.jaas.config": f"{modules}.plain.PlainLoginModule required {logins};",
     }
     broker.format_options = ["--add-scram", f"SCRAM-SHA-512=[name={USER},password={KAFKA_PASSWORD}]"]
     return broker, secured
+
+
+@contextmanager
+def token_endpoint():
+    """An identity provider's client credentials grant, with the unsigned tokens that the broker takes."""
+    expected = "Basic " + base64.b64encode(f"{USER}:{KAFKA_PASSWORD}".encode()).decode()
+
+    class Endpoint(BaseHTTPRequestHandler):
+        def do_POST(self):
+            form = parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())
+            claims = {"sub": USER, "scope": form.get("scope", []), "exp": int(time.time()) + 3600}
+            parts = (json.dumps(part).encode() for part in ({"alg": "none"}, claims))
+            token = "".join(base64.urlsafe_b64encode(part).decode().rstrip("=") + "." for part in parts)
+            is_known = self.headers["Authorization"] == expected
+            answer = json.dumps({"access_token": token} if is_known else {"error": "invalid_client"}).encode()
+            self.send_response(200 if is_known else 401)
+            self.send_header("Content-Type", "application/json")
+            self.send_header("Content-Length", str(len(answer)))
+            self.end_headers()
+            self.wfile.write(answer)
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Endpoint) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}/token"
+        finally:
+            server.shutdown()
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
+from nsebus.diagnostics.doctor.cluster import judge_offsets_retention
 from tests.deploy.outside import Uncontained, fetch, run
 from tests.deploy.queries import queries, unmet
 from tests.deploy.tools import DEPLOY, ROOT, run_tool
@@ -36,11 +37,16 @@ def ours(services):
 def stack(ours, cluster, tmp_path_factory):
     """As with --scale decoder=2."""
     folder, started = tmp_path_factory.mktemp("compose"), {}
-    overrides = {"NSEBUS_KAFKA__BOOTSTRAP_SERVERS": cluster.open, "NSEBUS_PARTITIONS": "2"}
+    overrides = {
+        "NSEBUS_KAFKA__BOOTSTRAP_SERVERS": cluster.open,
+        "NSEBUS_PREFIX": "compose",
+        "NSEBUS_PARTITIONS": "2",
+    }
     with ExitStack() as running:
         for name in ["simulator", *(ours.keys() - {"simulator"}), "decoder.2"]:
             service = ours[name.partition(".")[0]]
             mounts = {volume["target"]: folder / volume["source"] for volume in service.get("volumes", [])}
+            mounts["/archive"] = folder / "archive"  # even for those that do not mount it
             environment = service["environment"] | overrides
             started[name] = running.enter_context(
                 Uncontained(folder / name, service["command"], environment, mounts)
@@ -63,6 +69,11 @@ def labelled(samples, name, label):
 
 def test_ports_are_published_on_loopback_only(services):
     assert {port["host_ip"] for each in services.values() for port in each.get("ports", [])} == {"127.0.0.1"}
+
+
+def test_the_broker_keeps_a_groups_offsets_as_long_as_its_data(services):
+    minutes = int(services["kafka"]["environment"]["KAFKA_OFFSETS_RETENTION_MINUTES"])
+    assert "as long as its data" in judge_offsets_retention(minutes)
 
 
 def test_nothing_keeps_a_worker_from_being_scaled(services):
@@ -117,7 +128,7 @@ def test_a_real_scrape_has_every_metric_and_label_that_an_alert_or_panel_names(s
 @pytest.mark.slow
 def test_the_registry_serves_schemas(stack):
     port = stack["registry"].arguments[-1]
-    assert "nse.fo.quote-value" in json.loads(fetch(f"http://127.0.0.1:{port}/subjects"))
+    assert "compose.fo.quote-value" in json.loads(fetch(f"http://127.0.0.1:{port}/subjects"))
 
 
 @pytest.mark.slow

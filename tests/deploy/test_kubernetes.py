@@ -9,6 +9,7 @@ from contextlib import ExitStack
 import pytest
 import yaml
 
+from nsebus.base.version import VERSION
 from nsebus.simulator.exchange import Exchange
 from tests.deploy.outside import Uncontained, remounted, run
 from tests.deploy.secured import KAFKA_PASSWORD, USER
@@ -82,16 +83,26 @@ def test_a_receivers_spool_outlives_its_pod_and_ill_health_does_not_restart_it(m
         assert container["livenessProbe"]["httpGet"]["path"] != "/health"
 
 
-def test_the_archive_runs_alone_with_the_services_image_and_settings(manifests):
-    (cron,) = of_kind(manifests, "CronJob").values()
-    job, decoder = cron["jobTemplate"]["spec"], of_kind(manifests, "Deployment")["nsebus-decoder"]
-    pod, decoders_pod = job["template"]["spec"], decoder["template"]["spec"]
+def test_the_image_is_of_this_release(manifests):
+    workloads = of_kind(manifests, "Deployment", "StatefulSet").values()
+    assert {container_of(each)["image"].rpartition(":")[2] for each in workloads} == {VERSION}
 
-    assert cron["concurrencyPolicy"] == "Forbid" and container_of(job)["args"] == ["archive"]
-    assert pod["securityContext"] == decoders_pod["securityContext"]
-    assert all(volume in decoders_pod["volumes"] for volume in pod["volumes"])
-    for shared in ("image", "securityContext", "volumeMounts"):
-        assert container_of(job)[shared] == container_of(decoder)[shared]
+
+def test_the_archive_runs_alone_and_outlives_its_pod(manifests):
+    archive = of_kind(manifests, "Deployment")["nsebus-archive"]
+    (settings,) = (each["data"]["nsebus.toml"] for each in manifests if each["kind"] == "ConfigMap")
+
+    assert (archive["replicas"], archive["strategy"]) == (1, {"type": "Recreate"})
+    assert tomllib.loads(settings)["archive"]["location"].startswith("s3://")
+
+
+def test_what_serves_subscribers_has_only_a_subscribers_user_and_secrets(manifests):
+    for name, workload in of_kind(manifests, "Deployment", "StatefulSet").items():
+        volumes = workload["template"]["spec"]["volumes"]
+        (secret,) = (each["secret"]["secretName"] for each in volumes if "secret" in each)
+        user = environment_of(workload).get("NSEBUS_KAFKA__USER", "nsebus")
+        is_for_subscribers = name in ("nsebus-gateway", "nsebus-registry")
+        assert secret == user == ("nsebus-subscriber" if is_for_subscribers else "nsebus")
 
 
 def filled_in(template, exchange, cluster):
@@ -136,6 +147,7 @@ def test_every_pods_command_runs_on_the_shipped_settings_and_passes_its_probes(m
             container, env = container_of(workload), environment_of(workload)
             arguments = [re.sub(r"\$\((\w+)\)", r"{\1}", word).format_map(env) for word in container["args"]]
             env |= filled_in(template, exchange, cluster)
+            env["NSEBUS_ARCHIVE__LOCATION"] = str(tmp_path / "archive")
             pod = running.enter_context(Uncontained(tmp_path / name, arguments, env, mounts))
             probes += [(pod, probe["httpGet"]["path"]) for key, probe in container.items() if "Probe" in key]
         for pod, path in probes:

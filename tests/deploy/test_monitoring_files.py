@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import yaml
 from prometheus_client.metrics import MetricWrapperBase
 
-from nsebus.base import metrics
+from nsebus.runtime import metrics
 from tests.deploy.queries import alerts, queries, unmet
 from tests.deploy.tools import DEPLOY, ROOT, run_tool
 
@@ -14,6 +14,33 @@ ALERTS = {rule["alert"] for rule in alerts()}
 def test_prometheus_accepts_its_settings_and_the_rules_pass_their_tests():
     run_tool("promtool", "check", "config", DEPLOY / "prometheus/prometheus.yml")
     run_tool("promtool", "test", "rules", DEPLOY / "prometheus/alerts.test.yml")
+
+
+def scraped_four_times_as_often(values):
+    """A series in promtool's notation, with each minute's value held until the next."""
+    samples = []
+    for word in values.split():
+        series = re.fullmatch(r"(\d+)([+-]\d+)?x(\d+)", word)
+        if series:
+            start, step, more = (int(number or 0) for number in series.groups())
+            samples += [str(start + step * n) for n in range(more + 1)]
+        else:
+            samples.append(word)
+    return " ".join(sample for sample in samples for _ in range(4))
+
+
+def test_the_rules_pass_the_same_tests_at_a_scrape_every_15_seconds(tmp_path):
+    # Any other loader would take 0x5 for a number.
+    suite = yaml.load((DEPLOY / "prometheus/alerts.test.yml").read_text(), yaml.BaseLoader)
+    assert suite["evaluation_interval"] == "1m"
+    suite |= {"evaluation_interval": "15s", "rule_files": [str(DEPLOY / "prometheus/alerts.yml")]}
+    for test in suite["tests"]:
+        assert test.get("interval", "1m") == "1m"
+        test["interval"] = "15s"
+        for series in test.get("input_series", []):
+            series["values"] = scraped_four_times_as_often(series["values"])
+    (tmp_path / "tests.yml").write_text(yaml.safe_dump(suite))
+    run_tool("promtool", "test", "rules", tmp_path / "tests.yml")
 
 
 def test_every_alert_is_tested_firing():

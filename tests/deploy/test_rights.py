@@ -1,10 +1,12 @@
 """The rights in docs/deploying.md, against Kafka's StandardAuthorizer."""
 
 import re
+from contextlib import closing
 from datetime import date
 from pathlib import Path
 
 import pytest
+from confluent_kafka import KafkaError, TopicPartition
 from confluent_kafka.admin import (
     AclBinding,
     AclBindingFilter,
@@ -17,11 +19,11 @@ from confluent_kafka.admin import (
 from nsebus.base.clock import now
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import parse_settings
-from nsebus.bus import hanging
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import ensure_raw_topic, provision
 from nsebus.bus.raw import Raw, Receipt
 from nsebus.client import subscribe
+from nsebus.core import hanging
+from nsebus.core.provision import ensure_raw_topic, provision
 from nsebus.diagnostics.doctor.cluster import examine_cluster
 from nsebus.diagnostics.doctor.findings import Outcome
 from nsebus.simulator.days.catalogue import Size, make_day
@@ -32,13 +34,8 @@ from tests.support.records import publish, publish_raw
 from tests.support.simulated import FRIDAY
 
 PAGE = (Path(__file__).parents[2] / "docs/deploying.md").read_text()
-RIGHTS = [
-    (who, resource, name, operation)
-    for who, resource, name, operations in re.findall(
-        r"(?m)^\| (\w+) \| ([\w ]+) \| `(.+)` \| (.+) \|$", PAGE
-    )
-    for operation in operations.split(", ")
-]
+ROWS = re.findall(r"(?m)^\| (\w+) \| (Allow|Deny) \| ([\w ]+) \| `(.+)` \| (.+) \|$", PAGE)
+RIGHTS = [(*row, operation) for *row, operations in ROWS for operation in operations.split(", ")]
 RESOURCES = {
     "Topic": ResourceType.TOPIC,
     "Group": ResourceType.GROUP,
@@ -53,7 +50,7 @@ def password(home, monkeypatch):
     monkeypatch.setenv("NSEBUS_KAFKA_PASSWORD", KAFKA_PASSWORD)
 
 
-def binding(user, resource, name, operation):
+def binding(user, permission, resource, name, operation):
     return AclBinding(
         RESOURCES[resource],
         name.removesuffix("*"),
@@ -61,7 +58,7 @@ def binding(user, resource, name, operation):
         f"User:{user}",
         "*",
         AclOperation[re.sub("(?<=.)([A-Z])", r"_\1", operation).upper()],
-        AclPermissionType.ALLOW,
+        AclPermissionType[permission.upper()],
     )
 
 
@@ -72,9 +69,8 @@ def user_of(cluster):
 
     def grant(role, without=()):
         user = next(UNUSED_USERS)
-        rights = [
-            right[1:] for right in RIGHTS if right[0] == role and f"{right[1]} {right[3]}" not in without
-        ]
+        roles = {role, "Subscriber"} if role in ("Gateway", "Stream") else {role}
+        rights = [each[1:] for each in RIGHTS if each[0] in roles and f"{each[2]} {each[4]}" not in without]
         assert rights
         for made in admin.create_acls([binding(user, *right) for right in rights]).values():
             made.result()
@@ -108,12 +104,23 @@ def test_the_documented_rights_are_enough(user_of, nsebus, tmp_path):
         options = {"start": "start", "end": "end", "settings": subscriber.settings} | options
         with subscribe("bars.1d", **options) as bars:
             assert {bar.instrument for bar in bars} == day.traded.keys()
-    with worker(bus, ROOT / "examples/vwap_alert.py") as app:
+    with worker(user_of("Stream"), ROOT / "examples/vwap_alert.py") as app:
         wait_until(lambda: app.poll() is not None or not lag(bus, "vwap", "fo.quote"), 180)
         assert app.poll() is None
     with subscribe("alerts.vwap", settings=subscriber.settings, end="end") as alerts:
         assert all(alert.side != "near" for alert in alerts)
+    assert nsebus.run("status", bus=user_of("Gateway")).returncode == 0
     assert not any("uthoriz" in service.log.read_text() for service in services)
+
+
+@pytest.mark.parametrize("role", ["Subscriber", "Gateway", "Stream"])
+def test_only_the_services_can_read_a_raw_topic(user_of, role):
+    services = user_of("Services")
+    ensure_raw_topic(services, "fo", "fo")
+    publish_raw(services, "fo", [Raw(Receipt("fo", FRIDAY, now(), role), b"private")])
+    with closing(user_of(role).consumer({"group.id": "my-group"})) as consumer:
+        consumer.assign([TopicPartition(services.raw_topic("fo"), 0, 0)])
+        assert consumer.poll(60).error().code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
 
 
 def test_a_subscriber_is_told_which_right_it_lacks(user_of):

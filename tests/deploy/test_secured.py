@@ -18,14 +18,15 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 from prometheus_client import CollectorRegistry, Gauge, start_http_server
 
 from nsebus.base.errors import SetupError, UnavailableError
-from nsebus.base.ports import free_port
 from nsebus.base.settings import parse_settings
+from nsebus.base.version import VERSION
 from nsebus.bus.cluster import Bus
-from nsebus.bus.groups import DECODERS, PROCESSORS
-from nsebus.bus.provision import provision
 from nsebus.bus.reading import kept_ranges, read_ranges, read_topic
+from nsebus.core.groups import DECODERS, PROCESSORS
+from nsebus.core.provision import provision
 from nsebus.localstack.children import recorded_processes
 from nsebus.localstack.supervisor import Supervisor, health, running_services
+from nsebus.runtime.ports import free_port
 from nsebus.simulator.days.catalogue import Size, make_day
 from nsebus.simulator.exchange import Exchange
 from tests.deploy.outside import clean_environment, fetch, run
@@ -92,7 +93,6 @@ def stack(cluster, registry, tmp_path_factory):
             "replication": 1,
             "retention": {"raw_days": 2, "decoded_days": 0.5},
             "options": {"client.id": "desk-librdkafka", "compression.type": "zstd"},
-            "faust_options": {"broker_client_id": "desk-faust"},
         }
         data = {"prefix": "desk", "partitions": 2, "kafka": kafka, "registry": registry.settings}
         settings = parse_settings(data | {"sources": sources})
@@ -149,7 +149,7 @@ def test_a_stock_deserializer_finds_the_schemas_in_apicurio(stack, registry):
     assert quote["instrument"] == message.key().decode()
 
 
-def test_options_reach_both_kinds_of_client_and_retention_the_topics(stack):
+def test_options_reach_the_clients_and_retention_the_topics(stack):
     bus = Bus(stack.settings)
     groups = bus.admin.describe_consumer_groups([bus.topic(DECODERS), bus.topic(PROCESSORS)])
     resources = [
@@ -158,7 +158,7 @@ def test_options_reach_both_kinds_of_client_and_retention_the_topics(stack):
     configs = bus.admin.describe_configs(resources)
 
     clients = {member.client_id for group in groups.values() for member in group.result().members}
-    assert clients == {"desk-librdkafka", "desk-faust"}
+    assert clients == {f"desk-librdkafka-release-{VERSION}"}
     assert [configs[each].result()["retention.ms"].value for each in resources] == [
         "172800000",
         "43200000",
@@ -193,7 +193,7 @@ def test_a_capture_becomes_bars_with_other_credentials(cluster, tmp_path, home, 
             "decode",
             "PARTITIONS",
             "4",
-            "partitions = 2, not 4; restore that setting, or move with nsebus replay",
+            "partitions = 2, not 4; put that setting back, or move to a new prefix",
         ),
     ],
 )
@@ -217,14 +217,14 @@ def test_a_prefix_keeps_the_origin_of_its_schema_ids(stack, registry, cluster):
     def provision_with(**changes):
         provision(Bus(parse_settings(stack.data | changes)))
 
-    with pytest.raises(SetupError, match=r"made with registry\.url; .* replay to a new prefix"):
+    with pytest.raises(SetupError, match=r"made with registry\.url; .* move to a new prefix"):
         provision_with(registry={})
     provision_with(registry={"url": registry.direct})  # the same registry at another address
 
     other = parse_settings({"kafka": {"bootstrap_servers": cluster.open}})
     with running_services(other, ["registry", "--port", str(port := free_port())]) as services:
         services.wait_until_healthy(services.children)
-        with pytest.raises(SetupError, match=r"made with another registry .* replay to a new prefix"):
+        with pytest.raises(SetupError, match=r"made with another registry .* move to a new prefix"):
             provision_with(registry={"url": f"http://127.0.0.1:{port}"})
 
 
@@ -238,7 +238,7 @@ def test_doctor_spends_no_login_and_status_lists_the_services(stack):
     assert run("transactions", env=stack.env).stdout == "No transaction is hanging.\n"
     assert [len(server.replies) for server in servers] == logins
     assert status["services"] == dict.fromkeys(
-        ["decode", "process", "gateway", "receive-fo", "receive-corporate-v1", "receive-snapshot"]
+        ["decode", "process", "archive", "gateway", "receive-fo", "receive-corporate-v1", "receive-snapshot"]
     )
     assert (status["decoders"], status["processors"]) == ([2], 1)
 

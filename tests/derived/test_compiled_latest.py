@@ -3,10 +3,10 @@ from functools import partial
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nsebus.base.clock import DAY
+from nsebus.base.clock import DAY, midnight
 from nsebus.base.settings import Settings
 from nsebus.derived.latest import Latest, _is_newer
-from nsebus.derived.rows import NORMAL, Quote, midnight
+from nsebus.derived.rows import NORMAL, Quote
 
 TODAY = 20_000
 BLANK = Quote(*[None] * len(Quote._fields))._replace(source="fo", ts_recv=midnight(TODAY + 1))

@@ -4,7 +4,10 @@ from datetime import date, timedelta
 
 import pytest
 
+from nsebus.client.records.common import Gap
+from nsebus.diagnostics.reconcile.rules import open_gaps
 from tests.processors.support import DAY, Tape, at
+from tests.support.feeds import file
 
 CANDLE = ("open", "high", "low", "close", "volume")
 FEEDS = ("fo", "snapshot", "stockwise")
@@ -184,3 +187,66 @@ def test_a_whole_master_is_the_whole_list_once_every_partition_has_its_share(see
     assert (derived.run().of("instruments", "instrument"), derived.of("latest")) == (["KEPT", "NEW"], [])
     tape.add("retractions", source="snapshot", raw_offset=10)
     assert derived.run().of("instruments", "instrument") == ["KEPT", "OLD"]
+
+
+@pytest.mark.parametrize("feed", FEEDS)
+@pytest.mark.parametrize("seed", [None, 1])
+def test_a_stamp_that_is_too_late_marks_the_bar_that_it_changes(feed, seed):
+    tape = Tape()
+    for quantity, clock in enumerate(("09:15:00", "09:18:00", "09:17:00", "09:19:00"), 1):
+        trade(tape, feed, clock, 100, quantity)
+    derived = tape.derive(seed)
+    assert derived.of("bars.1m", "volume", "partial") == [(1, False), (2, True), (1, False)]
+    assert derived.of("bars.5m", "partial") == [True]
+
+
+SNAPSHOTS = {
+    "five minutes": ({1: "09:20", 2: "09:25"}, "", "09:15 09:20"),
+    "one minute, with files missing": ({1: "09:20", 6: "09:25"}, "09:19 09:24", "09:15 09:20"),
+    "one minute, after a pause": (
+        {1: "09:20", 2: "09:25", 3: "09:26"},
+        "09:19 09:24 09:25",
+        "09:15 09:20 09:25",
+    ),
+}
+
+
+@pytest.mark.parametrize(("files", "one", "five"), SNAPSHOTS.values(), ids=SNAPSHOTS)
+@pytest.mark.parametrize("seed", [None, 1, 2])
+def test_consecutive_snapshot_files_show_their_interval(files, one, five, seed):
+    tape = Tape()
+    derived = tape.derive(seed)
+    for number, clock in files.items():
+        fields = {"sequence": number, "ts_event": at(clock), "total_quantity": number}
+        tape.add("snapshot.quote", instrument="A", last_price=100, **fields)
+        for shard in derived.run().shards:
+            shard.save()
+            shard.crash()
+    assert (minutes(derived), minutes(derived, "5m")) == (one, five)
+
+
+def stockwise_file(minute, *quantities):
+    """Made so many minutes after the open. Each symbol's trade was half a minute before."""
+    made = at("09:15") + timedelta(minutes=minute)
+    rows = [
+        f"CN,{symbol},EQ,N,{int(made.timestamp()) - 30},0,0,0,0,100,{quantity}, ,100,100,100,0,0,0,0,0,0\n"
+        for symbol, quantity in zip("AB", quantities, strict=False)
+    ]
+    return file(f"USER_{made:%d%m%Y_%H%M%S}.csv", "".join(rows).encode(), feed="stockwise")
+
+
+@pytest.mark.parametrize("seed", [None, 1, 2])
+def test_missing_stockwise_files_mark_the_next_bars_until_they_are_loaded(seed):
+    def load(*loaded):
+        for minute in loaded:
+            quantities = (minute, minute) if minute in (1, 9) else (max(minute, 0),)  # B seldom trades
+            tape.load("stockwise", stockwise_file(minute, *quantities))
+        bars = derived.run().of("bars.1m", "symbol", "volume", "partial")
+        return [(symbol, volume) for symbol, volume, partial in bars if partial]
+
+    tape = Tape(partitions=2)
+    derived = tape.derive(seed)
+    assert load(-60, 1, 2, 7, 8, 9) == [("A", 5), ("B", 8)]
+    assert load(3, 5) == [("A", 2), ("A", 2), ("B", 8)]
+    assert load(6, 4) == []
+    assert open_gaps(Gap(**gap) for gap in tape.decoded("gap")) == []

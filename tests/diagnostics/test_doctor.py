@@ -3,12 +3,13 @@ from pathlib import Path
 
 import pytest
 
-from nsebus.base.errors import SetupError
-from nsebus.base.ports import free_port
+from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.settings import parse_settings
-from nsebus.diagnostics.doctor.disk import judge_room
-from nsebus.diagnostics.doctor.examination import examine
+from nsebus.diagnostics.doctor.cluster import judge_offsets_retention
+from nsebus.diagnostics.doctor.examination import examine, judge_room
 from nsebus.diagnostics.doctor.findings import ConcernError, Outcome
+from nsebus.diagnostics.doctor.topics import Replicas, judge_replicas
+from nsebus.runtime.ports import free_port
 
 
 def amiss(bus, **changes):
@@ -73,6 +74,20 @@ def test_five_codes_are_enough_for_corporate_v2(bus):
     names = ("promoter", "public", "non-public", "promoter-unclaimed", "public-unclaimed")
     codes = {name: code for code, name in enumerate(names, 1)}
     assert "corporate-v2" not in amiss(bus, sources={"corporate-v2": {"codes": codes}})
+
+
+def test_a_cluster_that_forgets_an_idle_group_fails():
+    assert "as long as its data" in judge_offsets_retention(2**31 - 1)
+    with pytest.raises(SetupError, match=r"idle for 7 days .* offsets\.retention\.minutes=2147483647"):
+        judge_offsets_retention(10_080)
+
+
+@pytest.mark.parametrize("minimum", [None, 1, 2])
+def test_a_replica_out_of_sync_is_a_warning_and_a_lone_one_a_failure(minimum):
+    with pytest.raises(ConcernError, match="has 2 of 3 replicas in sync"):
+        judge_replicas([Replicas("a", 3, 3, 2), Replicas("b", 3, 2, minimum)], 3)
+    with pytest.raises(UnavailableError, match="b has 1 of 3 replicas in sync"):
+        judge_replicas([Replicas("a", 3, 2, 2), Replicas("b", 3, 1, minimum)], 3)
 
 
 def test_little_room_is_a_warning_and_next_to_none_a_failure():

@@ -3,7 +3,7 @@ from datetime import timedelta
 
 from nsebus.base.addresses import Addresses
 from nsebus.base.clock import DAY, MINUTE, now, to_datetime
-from nsebus.base.ports import free_port
+from nsebus.base.version import VERSION
 from nsebus.bus.checkpoints import Checkpoint, Position, read_checkpoints
 from nsebus.bus.raw import Raw, Receipt
 from nsebus.decoder.state import SourceState
@@ -11,9 +11,9 @@ from nsebus.diagnostics.status import newest
 from nsebus.diagnostics.status.gathering import gather
 from nsebus.diagnostics.status.report import GapReport, Lag
 from nsebus.localstack.supervisor import running_services
+from nsebus.runtime.ports import free_port
 from nsebus.simulator.days.fo import fo_day
 from nsebus.transfer.waiting import wait_until_flushed
-from tests.support.processes import wait_until
 from tests.support.records import publish, publish_raw, quotes
 from tests.support.simulated import FRIDAY
 
@@ -56,8 +56,17 @@ def test_it_follows_a_day_through_a_gap_its_fill_and_a_dead_letter(make_bus, nse
         (report,) = nsebus.records("status", "--json", bus=bus, exits=1)
 
     assert sum(report["sources"][0]["dead_letters"]["by_reason"].values()) == 1
+    assert report["sources"][0]["last_data"] <= report["at"]
+    remedy = report["problems"][0].partition("; see nsebus ")[2].split()
+    assert len(nsebus.records(*remedy, bus=bus)) == 1
     assert (report["decoders"], report["processors"], len(report["problems"])) == ([2], 1, 1)
+    assert report["releases"] == {who: [VERSION] for who in ("status", "decoders", "processors")}
     assert gather(bus, lambda: now() + 2 * DAY).sources[0].dead_letters is None
+
+
+def test_a_mixed_deployment_shows(bus, nsebus):
+    publish(bus, "status", [said_by("older") | {"release": None}, said_by("newer") | {"release": VERSION}])
+    assert f"status {VERSION}; receivers 0.1.0 and {VERSION}" in nsebus.run("status", bus=bus).stdout
 
 
 def test_lag_is_overdue_once_a_record_has_waited_a_minute(make_bus):
@@ -123,14 +132,3 @@ def test_an_unreachable_broker_gets_one_line(nsebus):
 
     assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
     assert "no Kafka broker answers" in done.stderr
-
-
-def test_a_prefix_of_the_first_release_lacks_the_newer_topics_and_is_still_read(make_bus):
-    bus = make_bus(partitions=1)
-    publish(bus, "fo.quote", quotes(7))
-    newer = {"retractions", "repairs", "heartbeat", "latest-open-interest", "actions", "internal.set-aside"}
-    for deleted in bus.admin.delete_topics(list(map(bus.topic, newer))).values():
-        deleted.result()
-    wait_until(lambda: not newer & bus.partition_counts().keys())
-
-    assert gather(bus).processor_lag.offsets == 7

@@ -4,10 +4,10 @@ from datetime import date, datetime, timedelta
 import pytest
 
 from nsebus.base.clock import IST
-from nsebus.base.terminal import show
 from nsebus.diagnostics.status.problems import problems_in
 from nsebus.diagnostics.status.report import DeadLetters, GapReport, Lag, Receiver, Report, SourceReport
 from nsebus.diagnostics.status.screen import draw
+from nsebus.runtime.terminal import show
 
 AT = datetime(2024, 11, 11, 10, tzinfo=IST)
 LIVE = Receiver("east", AT - timedelta(seconds=2), last_data=AT - timedelta(seconds=3))
@@ -49,7 +49,7 @@ def test_what_costs_no_data_is_no_problem(report):
         (with_fo(receivers=[replace(LIVE, silent=True)]), "silent within its hours"),
         (
             with_fo(gaps=[GapReport(date(2024, 11, 11), "fo", *span) for span in ((5, 5), (7, 9))]),
-            "4 missing on 2024-11-11 (fo 5, fo 7-9)",
+            "4 missing on 2024-11-11 (fo sequence number 5, fo sequence numbers 7-9)",
         ),
         (with_fo(dead_letters=letters(59)), "FN fails its checksum"),
         (with_fo(lag=Lag(1, overdue=True)), "raw records have waited over 60 s"),

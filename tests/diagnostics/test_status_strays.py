@@ -1,9 +1,9 @@
 """`status` survives junk on every topic, and names what it passed over."""
 
-from nsebus.base.terminal import show
 from nsebus.diagnostics.status.gathering import gather
 from nsebus.diagnostics.status.problems import problems_in
 from nsebus.diagnostics.status.screen import draw
+from nsebus.runtime.terminal import show
 
 READ = {"status", "dead-letter", "internal.checkpoints", "internal.manifest"}
 

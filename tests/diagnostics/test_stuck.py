@@ -5,9 +5,9 @@ from prometheus_client import REGISTRY
 
 from nsebus.base.clock import MINUTE, now
 from nsebus.base.errors import UnavailableError
-from nsebus.bus import stable_offsets
-from nsebus.bus.hanging import hanging_transactions
-from nsebus.diagnostics.doctor.transactions import check_transactions
+from nsebus.core import stable_offsets
+from nsebus.core.hanging import hanging_transactions
+from nsebus.diagnostics.doctor.cluster import check_transactions
 from nsebus.diagnostics.status.gathering import gather
 from nsebus.diagnostics.status.problems import problems_in
 from tests.support.processes import wait_until

@@ -170,6 +170,11 @@ def v2_day(names, **categories):
     return corporate_day("corporate-v2", *((code, n, rows[code]) for n, code in enumerate(rows, 1)))
 
 
+def test_an_unknown_code_is_shown_with_its_text_but_no_pan():
+    message = LITTLE_ENDIAN.pack_message(1009, 1, b"ACME\0A Promoter\0AQXPK7315Z".ljust(635, b"\0"))
+    assert "1009 ACME | A Promoter | **********" in Summary([batch(message, feed="corporate-v2")]).words
+
+
 def test_version_2s_codes_are_guessed_where_the_lengths_agree():
     summary = Summary(v2_day(corporate_v2.GUESSED_CODES))
     shared = {"promoter": 1009, "public": 1010, "non-public": 1011}
@@ -188,7 +193,7 @@ def test_the_categories_in_a_table_outrank_the_guess():
 def test_a_longer_snapshot_record_and_an_unknown_transcode():
     record = encode_snapshot(5, snapshot.QUOTE, {"token": 7, "ts_event": OPEN, "last_price": Decimal(3)})
     longer = record[:6] + struct.pack("<H", 100) + record[8:] + b"more"
-    summary = Summary(file("1.mkt", longer + struct.pack("<HIH", 6, 0, 12) + b"news"))
+    summary = Summary(file("1.mkt", longer + struct.pack("<HIH", 4, 0, 12) + b"news"))
     assert "5 quote 1 100 78 or 80 or 96 other length" in summary.words
     assert "These read as well" in summary.toml
     assert summary.pasted().of("snapshot.quote", "last_price") == [3]

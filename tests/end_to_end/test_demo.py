@@ -63,6 +63,7 @@ def test_it_can_stay_up_with_a_moving_page_and_ctrl_c_stops_all_that_it_started(
     gateway, name = wait_until(
         lambda: re.search(r"(http\S+)/#instrument\?name=(\S+)\n", demo.log.read_text()), 200
     ).groups()
+    wait_until(lambda: json.loads(fetch(f"{gateway}/v1/latest?instrument={name}"))["records"])
     wait_until(lambda: json.loads(fetch(f"{gateway}/v1/bars?instrument={name}&interval=1m"))["records"])
     children = psutil.Process(demo.pid).children(recursive=True)
     demo.send_signal(signal.SIGINT)

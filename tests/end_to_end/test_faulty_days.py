@@ -9,13 +9,13 @@ from pathlib import Path
 import pytest
 
 from nsebus.base.clock import ist_micros, now
-from nsebus.base.service import Lifecycle
 from nsebus.bus.catalogue import DECODED
 from nsebus.bus.reading import kept_ranges, read_ranges
 from nsebus.codec.session import ReplyCode
 from nsebus.feeds.catalogue import LAYOUTS, SPECS
 from nsebus.feeds.files import parse_name
 from nsebus.receiver.service import receive
+from nsebus.runtime.service import Lifecycle
 from nsebus.simulator.days.catalogue import Size, make_day
 from nsebus.simulator.days.day import SimulatedDay
 from nsebus.simulator.exchange import Exchange
@@ -213,9 +213,8 @@ def test_services_left_running_over_a_weekend_take_mondays_numbers_as_new(pipeli
 
     with pipeline(USUAL, Faults(), clock) as (exchange, bus):
         for date in (FRIDAY, FRIDAY + datetime.timedelta(days=3)):
-            exchange.play(
-                [SimulatedDay("corporate-v1", date)]
-            )  # overnight, the server forgets what it could resend
+            # Overnight, the server forgets what it could resend.
+            exchange.play([SimulatedDay("corporate-v1", date)])
             clock.set(date)
             # The jump may look like silence, and not all that is sent while a link is down is sent again.
             wait_until(tcp_feeds_have_beaten_today)

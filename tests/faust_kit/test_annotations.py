@@ -5,11 +5,11 @@ from typing import NamedTuple, Optional
 
 import pytest
 
+from nsebus.avro.compatibility import breaks
+from nsebus.avro.framing import AvroCodec
+from nsebus.avro.rows import RowWriter
 from nsebus.base.clock import IST
 from nsebus.base.errors import SetupError
-from nsebus.codec.avro import AvroCodec
-from nsebus.codec.compatibility import breaks
-from nsebus.codec.rows import RowWriter
 from nsebus.faust import App
 from nsebus.faust.annotations import record_type
 

@@ -12,17 +12,18 @@ from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroDeserializer
 
 from nsebus.base.errors import SetupError
-from nsebus.base.ports import free_port
-from nsebus.base.service import serve_http
 from nsebus.base.settings import parse_settings
-from nsebus.bus.own_schemas import FIRST_OWN_ID, SCHEMAS, read_own_schemas, register
-from nsebus.bus.provision import create_topics
+from nsebus.bus.own_schemas import FIRST_OWN_ID, SCHEMAS, read_own_schemas
 from nsebus.bus.topic import Topic
-from nsebus.bus.writing import write_record
 from nsebus.client import subscribe
+from nsebus.core.provision import create_topics
+from nsebus.core.writing import write_record
 from nsebus.faust import App
 from nsebus.faust.annotations import record_type
+from nsebus.faust.topics import register
 from nsebus.registry.server import SchemaCatalogue, handler_for
+from nsebus.runtime.ports import free_port
+from nsebus.runtime.service import serve_http
 
 STORED = Path(__file__).parents[1] / "fixtures/own-schemas-v1/record.json"
 TOPIC = "desk.latest"  # a replay's topic under the prefix PREFIX.desk would have this name too

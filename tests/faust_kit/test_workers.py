@@ -3,9 +3,11 @@
 import datetime as dt
 import os
 import re
+import signal
 import subprocess
 import sys
-from contextlib import closing, contextmanager
+import time
+from contextlib import ExitStack, closing, contextmanager
 from decimal import Decimal
 from pathlib import Path
 
@@ -14,9 +16,9 @@ from confluent_kafka import TopicPartition
 from confluent_kafka.admin import ConfigResource
 
 from nsebus.base.clock import IST
+from nsebus.base.naming import partition_of
 from nsebus.bus.reading import kept_ranges, partitions_of, read_topic
 from nsebus.client import subscribe
-from nsebus.codec.naming import partition_of
 from tests.support.processes import environment_for, wait_until
 from tests.support.records import DAY, NAMES, publish, quotes, send, transaction
 
@@ -94,7 +96,7 @@ def test_the_manuals_program_gets_each_committed_quote_once_across_a_clean_stop(
 
 
 def test_a_worker_that_cannot_keep_its_results_stops_without_committing(make_bus):
-    """Kafka refuses the record of one, and the other's table has the wrong number of partitions."""
+    """Kafka refuses one's record, one's table has the wrong number of partitions, and three raise."""
     bus = make_bus(partitions=1)
     publish(bus, "fo.quote", quotes(1, instrument="X" * 2000, **TRADED))
     small = bus.settings.kafka.model_copy(update={"topic_config": {"max.message.bytes": 1000}})
@@ -102,11 +104,54 @@ def test_a_worker_that_cannot_keep_its_results_stops_without_committing(make_bus
     Path("moves.py").write_text(MOVES)
     counting = MOVES.replace('App("moves")', 'App("counts")\ncounts = app.Table("counts", partitions=2)')
     Path("counts.py").write_text(counting.replace("change = ", "change = counts['any'] = 1  # "))
-    with worker(bus, "moves.py") as moves, worker(bus, "counts.py") as counts:
-        assert moves.wait(180) != 0 and counts.wait(180) != 0
-    assert "MessageSizeTooLarge" in moves.log.read_text()
-    assert "PartitionsMismatch" in counts.log.read_text()
-    assert (lag(bus, "moves", "fo.quote"), lag(bus, "counts", "fo.quote")) == (1, 1)
+    Path("raises.py").write_text(MOVES.replace('"moves"', '"raises"').replace("change = ", "1 / 0  # "))
+    grouping = MOVES.replace("in quotes:", "in quotes.group_by(lambda _: [][0], name='none'):")
+    Path("groups.py").write_text(grouping.replace('"moves"', '"groups"'))
+    head = MOVES.partition("    async for")[0].replace('"moves"', '"tidies", broker_commit_interval=0.1')
+    loop = "try:\n        async for _ in quotes: {}[0]\n    finally: await asyncio.sleep(3)"
+    Path("tidies.py").write_text(f"import asyncio\n{head}    {loop}\n\napp.main()")
+    faults = {
+        "tidies": "KeyError",
+        "moves": "MessageSizeTooLarge",
+        "counts": "PartitionsMismatch",
+        "raises": "1 / 0",
+        "groups": "IndexError",
+    }
+    with ExitStack() as stack:
+        workers = {name: stack.enter_context(worker(bus, f"{name}.py")) for name in faults}
+        for name, process in workers.items():
+            assert process.wait(180) != 0
+            assert faults[name] in process.log.read_text()
+            assert lag(bus, name, "fo.quote") == 1
+
+
+def test_records_that_are_withdrawn_while_they_wait_are_left_out_and_expired_ones_are_refused(make_bus):
+    bus = make_bus(partitions=1)
+    held = "        while not Path('go').exists():\n            await asyncio.sleep(0.05)\n"
+    program = MOVES.replace("\n\n\napp.main()", f"\n{held}\napp.main()")
+    Path("moves.py").write_text(f"import asyncio\nfrom pathlib import Path\n{program}")
+    publish(bus, "fo.quote", quotes(3, 1, source="wrong", **TRADED))
+    publish(bus, "fo.quote", quotes(1, 4, **TRADED))
+    with worker(bus, "moves.py") as first:
+        sent(bus, "alerts.move", 1, first)
+        publish(bus, "retractions", [{"source": "wrong", "trade_date": DAY, "raw_offset": 99}])
+        time.sleep(1)
+        Path("go").touch()
+        assert [(move.change + 1) * 20 for move in sent(bus, "alerts.move", 2, first)] == [1, 4]
+        wait_until(lambda: not lag(bus, "moves", "fo.quote"))
+        first.send_signal(signal.SIGSTOP)
+        time.sleep(0.3)  # for the fetch that was under way to be answered
+        publish(bus, "fo.quote", quotes(2, 5, **TRADED))
+        for deleted in bus.admin.delete_records([TopicPartition(bus.topic("fo.quote"), 0, 5)]).values():
+            deleted.result()
+        first.send_signal(signal.SIGCONT)
+        assert first.wait(120) != 0
+    with worker(bus, "moves.py") as second:
+        assert second.wait(120) != 0
+    assert re.search("IncompleteError: offsets 4 to 4 of .*partial=True", second.log.read_text())
+    Path("moves.py").write_text(MOVES.replace('"moves"', '"moves", partial=True'))
+    with worker(bus, "moves.py") as third:
+        assert [(move.change + 1) * 20 for move in sent(bus, "alerts.move", 3, third)] == [1, 4, 6]
 
 
 def test_the_vwap_alert_remembers_each_side_when_it_is_killed(bus):

@@ -4,11 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nsebus.codec.cells import Reading
+from nsebus.avro.schema import layout_schema
+from nsebus.base.times import epoch_pivot
+from nsebus.codec.cells import CellReading, read_record
 from nsebus.codec.encoding import encode_cells
-from nsebus.codec.plain import read_record
-from nsebus.codec.schema import layout_schema
-from nsebus.codec.times import epoch_pivot
 from nsebus.feeds import corporate_v1, corporate_v2, fo, snapshot, stockwise
 from nsebus.feeds.catalogue import LAYOUTS
 from nsebus.feeds.files import folder_name, parse_name
@@ -54,7 +53,7 @@ def test_sizes_are_those_of_the_specifications():
         *(2248, 4664, 144, 465, 627, 646, 646, 646, 355, 957, 355, 11)
     ]
     assert sorted(snapshot.records("C")) == [
-        *((3, 78), (3, 80), (3, 96), (5, 78), (5, 80), (5, 96)),
+        *((3, 78), (3, 80), (3, 96), (5, 78), (5, 80), (5, 96), (6, 247)),
         *((7, 117), (7, 119), (7, 121), (7, 122), (7, 123), (8, 50), (8, 52), (9, 86)),
     ]
     assert snapshot.EOD.size == 99
@@ -69,7 +68,7 @@ def test_every_code_and_vintage_of_a_topic_has_one_schema():
 @settings(max_examples=5)
 @given(data=st.data())
 def test_the_encoder_is_the_inverse_of_the_plain_path(layout, data):
-    reading = Reading(epoch_pivot(date(2024, 11, 11)), keep_pan=True)
+    reading = CellReading(epoch_pivot(date(2024, 11, 11)), keep_pan=True)
     given_cells = [b""] * (len(layout.cells) - len(layout.widths))
     record = read_record(layout, data.draw(cells_of(layout, False)) + given_cells, reading)
     assert read_record(layout, encode_cells(layout, record) + given_cells, reading) == record

@@ -5,7 +5,9 @@ import shutil
 from contextlib import contextmanager
 
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
+
+from tests.gateway.support import TOKEN
 
 _NAMES = ("chromium", "chromium-browser", "google-chrome")
 _FLAGS = ["gpu", "quic", "background-networking", "component-update", "sync"]
@@ -23,3 +25,9 @@ def chromium():
         playwright.chromium.launch(executable_path=path, args=flags) as browser,
     ):
         yield browser
+
+
+def enter(page, view, token=TOKEN):
+    page.goto(f"/#{view}")
+    expect(page.get_by_label("Token")).to_be_focused()
+    page.keyboard.type(f"{token}\n")

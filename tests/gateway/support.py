@@ -12,15 +12,16 @@ import requests
 from websockets.sync.client import connect
 
 from nsebus.base.clock import IST
-from nsebus.base.ports import free_port
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
+from nsebus.core.provision import provision
+from nsebus.gateway.tokens import issue
+from nsebus.runtime.ports import free_port
 from tests.deploy.outside import clean_environment
 from tests.support.processes import environment_for, wait_until
 from tests.support.records import DAY, send
 
-TOKEN = "the token/of+this test"
+TOKEN = "the token/of+this test, long enough to sign with"
 
 
 def instrument(name, symbol, **fields):
@@ -55,8 +56,8 @@ class Gateway:
         self.process, self._producer, self._session = None, bus.producer(), requests.Session()
         self._session.trust_env = False
 
-    def start(self, **variables):
-        command = [sys.executable, "-m", "nsebus", "gateway", "--port", str(self.port)]
+    def start(self, *options, **variables):
+        command = [sys.executable, "-m", "nsebus", "gateway", "--port", str(self.port), *options]
         environment = self.environment | {"NSEBUS_MONITOR__PORT": str(self.monitor_port)} | variables
         with self.log.open("ab") as log:
             self.process = subprocess.Popen(command, env=environment, cwd=self.log.parent, stderr=log)
@@ -90,6 +91,12 @@ class Gateway:
         options = {"additional_headers": self.headers, "open_timeout": 60} | options
         return connect(f"ws://127.0.0.1:{self.port}/v1/stream?{query}", proxy=None, **options)
 
+    def client(self, name, *sources, seconds=600):
+        """The headers of a client with a token of its own."""
+        return {
+            "Authorization": f"Bearer {issue(self.token, name, list(sources), timedelta(seconds=seconds))}"
+        }
+
     def metrics(self):
         return self._session.get(f"http://127.0.0.1:{self.monitor_port}/metrics", timeout=60).text
 
@@ -99,15 +106,15 @@ def frames(socket, count, *, with_staleness=False):
     found = []
     while len(found) < count:
         frame = json.loads(socket.recv(60))
-        if with_staleness or frame.get("event") not in ("stale", "fresh"):
+        if with_staleness or frame.get("event") not in ("stale", "fresh", "heartbeat"):
             found.append(frame)
     return found
 
 
 @contextmanager
-def gateway_on(kafka, folder, token=None, **limits):
+def gateway_on(kafka, folder, token=None, intervals=("1m", "5m"), **limits):
     """It is not yet started."""
-    settings = {"prefix": f"t{uuid.uuid4().hex[:8]}", "partitions": 2, "bars": {"intervals": ["1m", "5m"]}}
+    settings = {"prefix": f"t{uuid.uuid4().hex[:8]}", "partitions": 2, "bars": {"intervals": intervals}}
     servers = {"bootstrap_servers": kafka, "timeout_seconds": 30}
     bus = Bus(parse_settings(settings | {"kafka": servers, "gateway": limits}))
     provision(bus)

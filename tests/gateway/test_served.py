@@ -122,9 +122,12 @@ def test_filters_ranges_and_pages(gateway):
 @pytest.mark.parametrize(
     ("route", "status", "says"),
     [
-        ("bars?instrument=A&interval=7m", 422, "no interval '7m'; use 1m, 5m"),
+        ("bars?instrument=A&interval=7q", 422, "no interval '7q'; use 1m, 5m"),
         ("bars?interval=1m&date=soon", 422, "instrument is missing; add it. date cannot be 'soon'"),
         ("bars?instrument=A&interval=1m&from=2024-11-02&to=2024-11-01", 422, "ends before it starts"),
+        ("bars?instrument=A&interval=1m&from=2024-11-02&to=2024-11-02", 422, "the range is empty"),
+        ("bars?instrument=TSC28NOV24FUT&interval=1m", 404, f"did you mean {FUTURE}"),
+        (f"bars?instrument={FUTURE}&instrument=A&interval=1m&date={DAY}", 404, "is named A;"),
         ("latest?instrumnet=A", 422, "no parameter 'instrumnet'"),
         ("latest?symbol=1&symbol=2&symbol=3&symbol=4&symbol=5", 422, "at most 4"),
         ("chains/TCS?expiry=2024-11-29", 404, "use 2024-11-28"),
@@ -135,15 +138,67 @@ def test_a_bad_request_names_its_cause(gateway, route, status, says):
     assert (reply.status_code, says in reply.json()["detail"]) == (status, True), reply.text
 
 
+def test_each_named_instrument_has_its_newest_day_of_bars_even_if_it_has_expired(gateway):
+    for topic in ("bars.1m", "bars.5m"):
+        gateway.publish(topic, bar("ITC08NOV24FUT", 0, FRIDAY))
+    bars = gateway.records("bars", instrument=["ITC08NOV24FUT", FUTURE, "M&M1"], interval="1m")
+
+    assert [(each["instrument"], each["trade_date"]) for each in bars] == [
+        ("ITC08NOV24FUT", str(FRIDAY)),
+        *[(FUTURE, str(DAY))] * 4,
+    ]
+
+
+def test_movers_sort_by_any_number_across_pages(gateway):
+    moves = {"UP": 10.0, "FLAT": 0.0, "NEW": None, "DOWN": -20.0, "EDGE": 1.0}
+    gateway.publish("latest", *(instrument(name, "MOVE", change_pct=pct) for name, pct in moves.items()))
+    wait_until(lambda: len(gateway.records("latest", symbol="MOVE")) == 5)
+
+    def names(**parameters):
+        return [each["instrument"] for each in gateway.records("latest", symbol="MOVE", **parameters)]
+
+    assert names(sort="-change_pct") == ["UP", "EDGE", "FLAT", "DOWN", "NEW"]
+    assert (names(sort="change_pct", q="e"), names(date=FRIDAY)) == (["EDGE", "NEW"], [])
+    assert "did you mean change_pct" in gateway.get("latest", sort="-chnge_pct").text
+
+
+def test_holders_come_from_each_companys_newest_filing_under_any_of_its_names(gateway):
+    def filing(symbol, as_on, shares):
+        holders = [
+            {"name": name, "group": "PUBLIC", "shares": shares} for name in ("Life Insurance", "Other")
+        ]
+        fields = {"symbol": symbol, "as_on_date": as_on, "trade_date": as_on, "holders": holders}
+        return fields | {"key": f"{symbol}|{as_on}", "source": "v1"}
+
+    march, june = date(2024, 3, 31), date(2024, 6, 30)
+    rename = {"previous_instrument": "OLD-EQ", "previous_symbol": "OLD", "series": "EQ"}
+    gateway.publish("links", instrument("NEW-EQ", "NEW", trade_date=date(2024, 5, 2), **rename))
+    gateway.publish("shareholding", filing("ITC", june, 2), filing("ITC", march, 1))
+    gateway.publish("shareholding", filing("OLD", march, 3), filing("NEW", june, 4))
+
+    def held():
+        return [(each["symbol"], each["shares"]) for each in gateway.records("holders", q="insur LIFE")]
+
+    wait_until(lambda: held() == [("ITC", 2), ("NEW", 4)])
+    assert [each["symbol"] for each in gateway.records("shareholding", symbol="old")] == ["NEW", "OLD"]
+
+
+def test_a_symbol_with_a_slash_has_its_chain(gateway):
+    gateway.publish("instruments", instrument("A/B28NOV244000CE", "A/B", **CALL))
+    for spelling in ("A/B", "A%2FB"):
+        wait_until(lambda: gateway.get(f"chains/{spelling}").json().get("symbol") == "A/B")  # noqa: B023
+
+
 def test_the_description_holds_under_schemathesis(gateway, tmp_path):
     # A schema cannot say that a date excludes a range, or that a range must not be reversed.
     (tmp_path / "schemathesis.toml").write_text(
         '[[operations]]\ninclude-path = "/v1/bars"\n'
-        'checks.positive_data_acceptance.expected-statuses = ["200", "422"]\n'
-        '[parameters]\n"path.symbol" = "TCS"\n'
+        'checks.positive_data_acceptance.expected-statuses = ["200", "404", "422"]\n'
+        '[parameters]\n"path.symbol" = "TCS"\n"query.as_of" = "2024-11-11"\n'
     )
     options = [
         "--checks=all",
+        "--phases=fuzzing",
         "--max-examples=10",
         "--seed=1",
         "--suppress-health-check=all",
@@ -161,7 +216,7 @@ def test_the_description_holds_under_schemathesis(gateway, tmp_path):
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 0 and "Tested: 8" in done.stdout, done.stdout + done.stderr
+    assert done.returncode == 0 and "Tested: 11" in done.stdout, done.stdout + done.stderr
 
 
 def test_the_token_is_asked_for_and_never_logged(gateway):
@@ -321,6 +376,27 @@ def test_it_outlasts_an_outage_and_says_that_it_is_stale(gateway, link):
             assert len(reply["records"]) == 2 and reply["stale_since"]
         assert frames(socket, 1)[0]["instrument"] == "LT1"
         wait_for_event("fresh")
+
+
+def test_status_outlasts_the_loss_of_every_connection_to_kafka(gateway, link):
+    before = gateway.get("status").json()["at"]
+    with link.cut():
+        pass
+    wait_until(lambda: gateway.get("status").json().get("at", before) > before)
+
+
+def test_gateways_share_a_port_only_when_told_to(kafka, tmp_path):
+    with gateway_on(kafka, tmp_path) as first, gateway_on(kafka, tmp_path) as second:
+        second.port = first.port
+        second.url = first.url
+        first.start("--reuse-port")
+        first.wait_for(200)
+        second.start()
+        assert second.process.wait(60) != 0 and str(first.port) in second.log.read_text()
+        second.start("--reuse-port")
+        wait_until(lambda: second.log.read_text().count('"serving"') == 2)
+        first.stop()
+        assert second.get("chains/NONE").status_code in (404, 503)
 
 
 def test_a_deleted_topic_is_refused_alone_and_sigterm_stops_it_cleanly(gateway):

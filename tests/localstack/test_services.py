@@ -9,7 +9,7 @@ from nsebus.localstack.services import services_for
 FO = {"addresses": ["192.0.2.1:8100"], "user": "VENDOR1"}
 V2 = {"addresses": ["239.1.1.1:8200"]}
 SOURCES = {"fo": FO, "corporate-v2": V2}
-WORKERS = {"decode", "decode.2", "process"}
+WORKERS = {"decode", "decode.2", "process", "archive"}
 
 
 @pytest.fixture(autouse=True)
@@ -27,10 +27,10 @@ def digests(**changes):
     ("changes", "restarted"),
     [
         ({}, set()),
-        ({"calendar": {"holidays": ["2024-11-01", "2024-11-15"]}}, {"process"}),
-        ({"bars": {"intervals": ["1m"]}}, {"process", "registry", "gateway"}),
+        ({"calendar": {"holidays": ["2024-11-01", "2024-11-15"]}}, {"process", "archive"}),
+        ({"bars": {"intervals": ["1m"]}}, {"process", "archive", "registry", "gateway"}),
         ({"gateway": {"max_sockets": 5}}, {"gateway"}),
-        ({"decoder": {"commit_interval_ms": 50}}, {"decode", "decode.2"}),
+        ({"decoder": {"commit_interval_ms": 50}}, {"decode", "decode.2", "archive"}),
         ({"kafka": {"retention": {"raw_days": 60}}}, set()),
         ({"sources": SOURCES | {"corporate-v2": V2 | {"codes": {"promoter": 7}}}}, WORKERS),
         ({"sources": SOURCES | {"fo": FO | {"checksum": "warn"}}}, WORKERS),

@@ -16,12 +16,12 @@ from confluent_kafka.schema_registry.avro import AvroDeserializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
 from nsebus.base.addresses import Addresses
-from nsebus.base.ports import free_port
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
 from nsebus.bus.reading import kept_ranges, read_topic
 from nsebus.localstack.children import recorded_processes
 from nsebus.localstack.stack import stop_stack
+from nsebus.runtime.ports import free_port
 from nsebus.transfer.waiting import wait_until_decoded
 from tests.deploy.outside import fetch
 from tests.support.feeds import batch, quote
@@ -75,11 +75,11 @@ def test_up_follows_its_settings_and_resumes_after_any_crash(nsebus, home, stopp
     first, bus = recorded_processes(home), Bus(load_settings())
 
     config.write_text(f"{config.read_text()}[calendar]\nholidays = [2024-11-15]")
-    assert (up(nsebus)["Restarted"], replaced()) == ("process", {"process"})
+    assert (up(nsebus)["Restarted"], replaced()) == ("process, archive", {"process", "archive"})
     first["registry"].kill()
     wait_until(lambda: "registry" in replaced())
 
-    # One transaction is committed but loses a marker, as it could in the first release. One is left open.
+    # One transaction is committed but loses a marker, as Kafka's crash can make it. One is left open.
     begun(bus, "live.committed", 60_000).commit_transaction(60)
     wait_until(lambda: kept_ranges(bus, [("live.committed", 1)])["live.committed", 1].stop == 2)
     producer = begun(bus, "live.open", 3000)

@@ -3,10 +3,11 @@
 import io
 import json
 from collections import Counter, defaultdict
-from contextlib import suppress
+from concurrent.futures import Future
 from datetime import date, datetime, time
 from decimal import Decimal
 from functools import cache
+from operator import attrgetter
 from random import Random
 
 import fastavro
@@ -14,16 +15,19 @@ import fastavro
 from nsebus.base.clock import IST
 from nsebus.base.settings import parse_settings
 from nsebus.bus.catalogue import DECODERS_TOPICS
-from nsebus.bus.derived.internal import JOBS
-from nsebus.bus.progress import Progress
 from nsebus.bus.raw import Raw, Receipt, file_records
 from nsebus.bus.schema_ids import Schemas
+from nsebus.core.jobs import CONSULTED, JOBS
+from nsebus.core.progress import Progress, ShardId
 from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.markers import apply_marker
-from nsebus.derived.bars.tables import SET_ASIDE
-from nsebus.processors.rebuilding.rebuild import CancelledError
+from nsebus.derived.bar_tables import SET_ASIDE
+from nsebus.processors.consulted import ConsultedTables
+from nsebus.processors.rebuilding.runner import RebuildRunner
+from nsebus.processors.scheduler import Scheduler, ShardFetch
 from nsebus.processors.shard import FetchedRecords, Shard
-from nsebus.processors.state import from_records, to_records
+from nsebus.processors.state import load_state
+from nsebus.processors.task import SAVE_SECONDS, ShardTask, TaskContext
 from nsebus.processors.topology import Topology
 from nsebus.simulator.days.corporate import V2_CODES
 
@@ -31,6 +35,7 @@ DAY = date(2024, 11, 11)
 NOW = 1_800_000_000_000_000
 FUTURE = "TCS28NOV24FUT"
 SIMULATED = {"sources": {"corporate-v2": {"codes": V2_CODES}}}
+_NOW = attrgetter("now")
 
 
 def at(clock, day=DAY):
@@ -50,7 +55,7 @@ class Tape:
         self.schemas = Schemas(self.settings)
         self._decoders = {}
         self.records = []
-        """Each is a topic without its prefix, a partition and a value."""
+        """Each is a topic without its prefix, a partition and a value. A restored one has a key too."""
 
     def add(self, topic, *, partition=0, **fields):
         number = len(self.records) + 1
@@ -97,7 +102,7 @@ class Tape:
         return self.add("retractions", source=source, trade_date=day)
 
     def decoded(self, topic):
-        return [self.schemas.read(value) for name, _, value in self.records if name == topic]
+        return [self.schemas.read(value) for name, _, value, *_ in self.records if name == topic]
 
     def derive(self, seed=None):
         return Derived(self, seed)
@@ -139,38 +144,68 @@ def raws_of(day):
 
 
 class Derived:
-    """With a seed, topics are delivered at random speeds, and shards save and crash at random moments.
+    """The processors, each with one shard. It may be given more of the tape with `run`.
 
-    It may be given more of the tape with `run`.
+    With a seed, each decoder shard commits at its own pace, topics are delivered at random speeds, time
+    passes unevenly, and processors are killed at random moments.
     """
 
     def __init__(self, tape, seed):
-        self.schemas, self.history, self.rebuilds = tape.schemas, [], 0
+        self.schemas = tape.schemas
+        self.history = []
         self.last = defaultdict(dict)
         """By topic and key: the value, or None for a tombstone."""
+        self._tape = tape
         self._random = None if seed is None else Random(seed)
         self.shards = [
             SimulatedShard(tape, job, number, self._random)
             for job in JOBS
             for number in job.shards(tape.settings)
         ]
+        consulted = ConsultedTables(tape.schemas, [0])
+        consulted.reach(0, 0)
+        self._consulted = consulted
+        for shard in self.shards:
+            shard.consulted = consulted
+        self._decoded = [0] * tape.settings.partitions
+        """How much of the tape each decoder shard has committed."""
         self.run()
 
-    def run(self):
-        for shard in self.shards:
-            shard.load()
-        while unfinished := [shard for shard in self.shards if not shard.is_done(self._said(shard))]:
-            shard = self._random.choice(unfinished) if self._random else min(unfinished, key=lambda s: s.now)
-            self.step(shard)
-        self.rebuilds = sum(shard.rebuilds for shard in self.shards)
+    @property
+    def rebuilds(self):
+        return sum(shard.rebuilds for shard in self.shards)
+
+    def run(self, steps=100_000):
+        """Until all is done. Given a number of `steps`, it may stop at any point."""
+        for _ in range(steps):
+            self._decode()
+            unfinished = [shard for shard in self.shards if not shard.is_done(self._said(shard))]
+            if unfinished:
+                shard = self._random.choice(unfinished) if self._random else min(unfinished, key=_NOW)
+                self.step(shard)
+            elif min(self._decoded) == len(self._tape.records):
+                return self
+        assert steps < 100_000, "the shards never finish"
         return self
 
     def step(self, shard):
-        shard.load()
+        self._decode()
         for topic, key, value in shard.step(self._said(shard)):
             key = f"{key}|{shard.number}" if topic == SET_ASIDE.name else key
             self.last[topic][key] = value
             self.history.append((topic, key, value))
+            if topic in CONSULTED:
+                self._consulted.add(topic, key, value)
+                self._consulted.reach(0, self._consulted.changes)
+
+    def _decode(self):
+        records = self._tape.records
+        for number, start in enumerate(self._decoded):
+            count = self._random.choice((0, 0, 1, 1 + len(records) // 8)) if self._random else len(records)
+            self._decoded[number] = min(start + count, len(records))
+            for topic, partition, value, *key in records[start : self._decoded[number]]:
+                for shard in self.shards if partition == number else ():
+                    shard.receive(topic, partition, value, *key)
 
     def _said(self, shard):
         return {each.number: each.said for each in self.shards if each.job is shard.job}
@@ -182,7 +217,7 @@ class Derived:
     def check_versions(self):
         versions = {}
         for topic, key, value in self.history:
-            if value and topic != SET_ASIDE.name:
+            if value and not topic.startswith("internal."):
                 version = self.schemas.read(value)["version"]
                 assert version > versions.get((topic, key), 0)
                 versions[topic, key] = version
@@ -206,7 +241,7 @@ def comparable(schemas, last, ignored=("version",)):
         (topic, key): schemas.read(value) | dict.fromkeys(ignored)
         for topic, values in last.items()
         for key, value in values.items()
-        if value and topic != SET_ASIDE.name
+        if value and not topic.startswith("internal.")
     }
 
 
@@ -216,34 +251,66 @@ def new_shard(tape, job, saved=None, said=None, number=0):
 
 class _Record:
     def __init__(self, offset, key, value):
-        self.offset, self.key, self.value = lambda: offset, lambda: key, lambda: value
+        self.offset = lambda: offset
+        self.key = lambda: key
+        self.value = lambda: value
+
+
+class _Runner(RebuildRunner):
+    """Runs a rebuild when told to, where the real one gives it a thread."""
+
+    def __init__(self):
+        super().__init__()
+        self.started = []
+
+    def start(self, rebuild, log):
+        self.started.append((rebuild, Future()))
+        return self.started[-1][1]
 
 
 class SimulatedShard:
-    """A real shard, with lists for its partitions. It does what the processor's shell does."""
+    """The processor's own scheduler, task and shard, with lists for their partitions."""
 
     def __init__(self, tape, job, number, random):
-        self.tape, self.job, self.number, self._random = tape, job, number, random
-        self.logs, self.expired = defaultdict(list), Counter()
-        """By topic: each key and value, and how many of the first are gone."""
-        self.saved, self.said, self.now, self.rebuilds = {}, Progress(), 0, 0
-        self._loaded, self.is_rebuild_held = 0, False
+        self.tape = tape
+        self.job = job
+        self.number = number
+        self.logs = defaultdict(list)
+        """By topic, each key and value."""
+        self.expired = Counter()
+        """By topic, how many of the first are gone."""
+        self.said = Progress()
+        self.now = 0
+        self.rebuilds = 0
+        self.is_rebuild_held = False
+        self.rebuild_failure = None
+        self.consulted = None
+        self._random = random
+        self._id = ShardId(job, number)
+        self._published = []
         self.crash()
 
-    def load(self):
-        for topic, partition, value in self.tape.records[self._loaded :]:
-            if topic in self.job.notices or (partition == self.number and topic in self.job.topics):
-                self.logs[topic].append((None, value))
-        self._loaded = len(self.tape.records)
+    @property
+    def shard(self):
+        return self._scheduler.tasks[self._id].shard
 
-    def crash(self):
+    def receive(self, topic, partition, value, key=None):
+        if topic in self.job.notices or (partition == self.number and topic in self.job.all_topics):
+            self.logs[topic].append((key, value))
+
+    def crash(self, *, skip_expired=False):
+        self._sent = []
+        self._runner = _Runner()
+        context = TaskContext(self, self._runner, lambda: self.now, lambda: NOW, skip_expired)
+        topology = Topology(self.job, self.number, self.tape.settings, self.tape.schemas)
+        self._scheduler = Scheduler(context)
         said = Progress.unpack(self.said.pack())
-        self.shard, self._rebuild = new_shard(self.tape, self.job, self.saved, said, self.number), None
+        self._scheduler.tasks[self._id] = ShardTask(context, topology, self, said, {}, lambda *_: None)
 
     def save(self):
-        ends = {topic: len(log) for topic, log in self.logs.items()}
-        self.saved = from_records(dict(to_records(self.shard.save(ends))))
-        return self.saved
+        """As on a clean stop. Gives the saved state."""
+        self._scheduler.save_all()
+        return load_state(self, self.job, self.said)
 
     def kept(self, topics):
         return {topic: range(self.expired[topic], len(self.logs[topic])) for topic in topics}
@@ -252,43 +319,71 @@ class SimulatedShard:
         assert not offsets or offsets.start >= self.expired[topic]
         return (_Record(offset, *self.logs[topic][offset]) for offset in offsets)
 
+    def send(self, _partition, outputs):
+        self._sent += outputs
+
+    def send_and_locate(self, _partition, outputs):
+        outputs = list(outputs)
+        topic = outputs[0][0]
+        start = len(self.logs[topic]) + sum(name == topic for name, *_ in self._sent)
+        self._sent += outputs
+        return range(start, start + len(outputs))
+
+    def index(self, _partition, _remade, _unmended):
+        pass
+
+    def commit(self):
+        count = len(self._sent)
+        for topic, key, value in self._sent:
+            self.logs[topic].append((key.encode(), value))
+            if topic == self.job.progress.name:
+                self.said = Progress.unpack(value)
+            elif topic != self.job.state.name:
+                self._published.append((topic, key, value))
+        self._sent.clear()
+        return bool(count)
+
+    def wait(self):
+        assert not self._sent
+
     def is_done(self, others):
         said = self.said
         has_read = all(said.positions.get(topic, 0) == end for topic, end in self._ends().items())
         has_heard = all(
             said.heard.get(str(n), 0) >= each.seen_at for n, each in others.items() if n != self.number
         )
-        return has_read and has_heard and not said.rebuilds
+        has_consulted = self.consulted is None or said.consulted == self.consulted.position
+        return has_read and has_heard and has_consulted and not said.rebuilds
+
+    def step(self, others):
+        """Gives what it commits."""
+        random = self._random
+        self.now += random.choices((0.1, 1, 6, SAVE_SECONDS), (3, 4, 2, 1))[0] if random else 1
+        if random and random.random() < 0.03:
+            self.crash()
+        batches = {}
+        for topic, start in self.shard.wanted().items():
+            log = self.logs[topic]
+            size = random.choice((0, 1, 1 + len(log) // 5)) if random else len(log)
+            if records := log[start : start + size]:
+                keys, values = zip(*records, strict=True)
+                stop = start + len(records)
+                batches[topic] = FetchedRecords(start, stop, range(start, stop), values, keys)
+        self._scheduler.step({self._id: ShardFetch(batches, self._ends(), others, self.consulted)})
+        if not self.is_rebuild_held and (not random or random.random() < 0.5):
+            self._run_rebuilds()
+        yield from self._published
+        self._published.clear()
+
+    def _run_rebuilds(self):
+        for rebuild, outcome in self._runner.started:
+            self.rebuilds += 1
+            if self.rebuild_failure:
+                outcome.set_exception(self.rebuild_failure)
+            elif not rebuild.is_cancelled:
+                rebuild.run(self, NOW)
+                outcome.set_result(rebuild)
+        self._runner.started.clear()
 
     def _ends(self):
         return {topic: len(self.logs[topic]) for topic in self.job.all_topics}
-
-    def _by_chance(self, chance, otherwise):
-        return self._random.random() < chance if self._random else otherwise
-
-    def step(self, others):
-        self.now += 1
-        if self._by_chance(0.03, False):
-            self.crash()
-        shard, batches = self.shard, {}
-        for topic in (*shard.wanted(), *self.job.notices):
-            log, start = self.logs[topic], shard.position(topic)
-            size = self._random.choice((0, 1, 1 + len(log) // 5)) if self._random else len(log)
-            if (stop := min(start + size, len(log))) > start:
-                batches[topic] = FetchedRecords(
-                    start, stop, range(start, stop), [value for _, value in log[start:stop]]
-                )
-        shard.work(batches, self._ends(), others)
-        if self._rebuild and not self.is_rebuild_held and self._by_chance(0.4, True):
-            with suppress(CancelledError):
-                self._rebuild.run(self, NOW)
-                self.shard.deriver.take_over(self._rebuild)
-            self._rebuild, self.rebuilds = None, self.rebuilds + 1
-        if not shard.catching_up and self._by_chance(0.6, True):
-            for topic, key, value in shard.drain():
-                self.logs[topic].append((key.encode(), value))
-                yield topic, key, value
-            self.said = Progress.unpack(shard.progress([0, 0], committing=True).pack())
-            if shard.deriver.must_save or self._by_chance(0.3, False):
-                self.save()
-            self._rebuild = self._rebuild or shard.start_rebuild(self.now)

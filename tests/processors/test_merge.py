@@ -1,7 +1,7 @@
 from typing import NamedTuple
 
 from nsebus.processors.merge import READ_AHEAD, InputPartition, Merge
-from nsebus.processors.topology import interleaved
+from nsebus.processors.topology import Block, interleaved
 
 
 class Row(NamedTuple):
@@ -22,13 +22,8 @@ def merge():
 
 def deliver(merged, topic, *rows, **ends):
     start = merged.partitions[topic].position
-    merged.add(
-        topic,
-        rows,
-        range(start, start + len(rows)),
-        start + len(rows),
-        {"master": 10**6, "quote": 10**6} | ends,
-    )
+    block = Block(topic, list(rows), range(start, start + len(rows)))
+    merged.add(block, start + len(rows), {"master": 10**6, "quote": 10**6} | ends)
 
 
 def released(merged):
@@ -73,6 +68,6 @@ def test_a_topic_that_is_far_ahead_rests_unless_others_wait_for_it():
     merged = merge()
     deliver(merged, "master", *[Row(10)] * READ_AHEAD)
     deliver(merged, "quote", Row(1))
-    assert merged.wanted() == {"quote": 1}
+    assert merged.resting() == {"master"}
     deliver(merged, "quote", Row(1, "b"))
-    assert merged.wanted().keys() == {"master", "quote"}
+    assert not merged.resting()

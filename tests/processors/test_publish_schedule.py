@@ -1,6 +1,6 @@
 import pytest
 
-from nsebus.processors.publish_schedule import PublishSchedule
+from nsebus.processors.scheduler import PublishSchedule
 
 
 def first_due(schedule, lag, has_new_rows):

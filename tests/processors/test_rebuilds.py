@@ -1,16 +1,18 @@
 """Fills, repairs and retractions, case by case."""
 
 from datetime import date, timedelta
+from itertools import pairwise
 
 import pytest
 
 from nsebus.base.clock import to_days
+from nsebus.base.errors import UnavailableError
 from nsebus.base.settings import parse_settings
 from nsebus.bus.raw import Raw, Receipt, new_ingest_origin
 from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.decoder.offline import OfflineDecoder
-from nsebus.processors.day_cache import KEPT_DAYS
-from nsebus.processors.rebuilding.queue import PATIENCE_SECONDS, RebuildQueue, Scope
+from nsebus.processors.rebuilding.queue import PATIENCE_SECONDS, Rebuilds, Scope
+from nsebus.processors.stores import KEPT_DAYS
 from tests.processors.support import DAY, FUTURE, NOW, Tape, at
 
 seeds = pytest.mark.parametrize("seed", [None, 1, 2])
@@ -142,10 +144,10 @@ def test_a_day_whose_input_has_partly_expired_is_not_rebuilt_until_it_is_publish
 
 
 def test_a_day_is_not_rebuilt_after_some_of_its_input_was_skipped():
-    tape = with_a_gap()
-    derived = Tape().derive()
+    tape = Tape()
+    derived = tape.derive()
     shard = derived.shards[0]
-    shard.tape = tape
+    tape.records += with_a_gap().records
     shard.shard.seek("fo.quote", 1, is_new_topic=False, is_loss=True)
     fill(tape, 2)
     derived.run()
@@ -234,17 +236,61 @@ def test_live_bars_flow_during_a_rebuild_and_a_kill_does_not_lose_it():
     assert bars(derived.run()) == [(10, False)] * 3 + [(20, False), (3, False)]
 
 
-def test_requests_wait_for_quiet_but_not_for_ever_and_a_busy_day_rests():
-    queue, scope = RebuildQueue(), Scope(True, "fo", 1)
-    for second in range(PATIENCE_SECONDS):
-        queue.add(scope, commit=second)
-        assert queue.take(second) is None
-    queue.add(scope, commit=99)
-    assert (queue.take(PATIENCE_SECONDS), queue.pending()) == (scope, [(scope, 0)])
-    queue.add(scope, commit=100)
-    assert queue.take(PATIENCE_SECONDS + 2) is None
-    queue.finish()
-    assert [queue.take(PATIENCE_SECONDS + later) for later in (7, 8)] == [None, scope]
+def test_requests_wait_for_quiet_but_not_for_ever():
+    rebuilds = Rebuilds()
+    scope = Scope(True, "fo", 1)
+    for second in range(PATIENCE_SECONDS + 1):
+        rebuilds.commit = second
+        rebuilds.ask(scope)
+        assert rebuilds.take(second) == (scope if second == PATIENCE_SECONDS else None)
+    assert rebuilds.pending() == [(scope, 0)]
+
+
+def seconds_of_rebuilds(derived, count):
+    """The times at which the next rebuilds run."""
+    shard = derived.shards[0]
+    times = {shard.rebuilds: shard.now}
+    while len(times) <= count:
+        derived.step(shard)
+        times.setdefault(shard.rebuilds, shard.now)
+    return list(times.values())[1:]
+
+
+def test_a_day_that_keeps_being_filled_rests_for_longer_after_a_slow_rebuild():
+    tape = fill(with_a_gap(), 2)
+    derived = tape.derive()
+    shard = derived.shards[0]
+    shard.is_rebuild_held = True
+    fill(tape, 3)
+    derived.run(steps=30)
+    shard.is_rebuild_held = False
+    fill(tape, 4)
+    slow, following = seconds_of_rebuilds(derived, 2)
+    assert following - slow > 60
+
+
+def test_a_rebuild_that_fails_waits_twice_as_long_each_time_and_then_succeeds():
+    tape = with_a_gap()
+    derived = tape.derive()
+    derived.shards[0].rebuild_failure = UnavailableError("Kafka stopped delivering")
+    fill(fill(fill(tape, 2), 3), 4)
+    pauses = [later - earlier for earlier, later in pairwise(seconds_of_rebuilds(derived, 9))]
+    assert [pause - 1 for pause in pauses[1:]] == [2, 4, 8, 16, 32, 60, 60]  # a step passes in noticing
+    derived.shards[0].rebuild_failure = None
+    assert bars(derived.run()) == [(10, False)] * 3 + [(20, False)]
+
+
+@pytest.mark.parametrize("steps", range(12))
+def test_a_second_retraction_at_any_point_of_the_first_leaves_the_day_before_both(steps):
+    tape = Tape()
+    for days in range(3):
+        own = {"trade_date": DAY + timedelta(days), "expiry_date": FAR}
+        tape.quote("10:00", 100 + days, 1, **own).quote("10:00", 1, 1, instrument=f"ONLY{days}", **own)
+    derived = tape.derive()
+    tape.retract(day=DAY + timedelta(2))
+    derived.run(steps)
+    tape.retract(day=DAY + timedelta(1))
+    assert derived.run().of("latest", "instrument", "last_price") == [("ONLY0", 1), (FUTURE, 100)]
 
 
 def test_only_a_live_receivers_heartbeats_are_published():

@@ -1,6 +1,7 @@
 """Whatever befalls a day on its way in, its derived records end as those of one clean load.
 
-The real decoder and real shards run here. A seed picks the troubles, the speed of each topic, and the kills.
+The real decoder and the processor's own scheduler run here.
+A seed picks the troubles, the pace of each decoder shard and topic, and the kills.
 """
 
 import os
@@ -17,7 +18,10 @@ from nsebus.simulator.days.snapshot import snapshot_day
 from nsebus.simulator.days.stockwise import stockwise_day
 from tests.processors.support import SIMULATED, Tape, raws_of
 
-EARLIER, DAY, LATER = date(2025, 11, 13), date(2025, 11, 14), date(2025, 12, 30)
+EARLIER = date(2025, 11, 13)
+DAY = date(2025, 11, 14)
+NEXT = date(2025, 11, 17)
+LATER = date(2025, 12, 30)
 HOW_IT_ARRIVED = ("raw_offset", "ts_recv", "known_at", "filing_known_at", "late", "gaps")
 SEEDS = int(os.environ.get("NSEBUS_TEST_SEEDS", 6))
 MAKERS = {
@@ -56,14 +60,18 @@ def test_any_mix_of_troubles_ends_as_one_clean_load(feed, seed):
 
     def load(raws):
         tape.load(feed, raws)
-        if random.random() < 0.7:
+        if random.random() < 0.4:
             derived.run()
+        else:  # the next trouble comes at any point of the work on this one
+            derived.run(random.randrange(60))
 
     for _ in range(random.randrange(3)):
-        wrong = simulated(feed, random.choice((DAY, DAY, LATER)), 9)
-        load(troubled(list(raws_of(wrong)), random))
-        tape.mark(Action.RETRACT, wrong)
-        load([])
+        wrong = [simulated(feed, day, 9) for day in random.sample((DAY, NEXT, LATER), random.randint(1, 2))]
+        for day in wrong:
+            load(troubled(list(raws_of(day)), random))
+        for day in random.sample(wrong, len(wrong)):
+            tape.mark(Action.RETRACT, day)
+            load([])
     for _ in range(random.randint(1, 2)):
         load(troubled(list(raws_of(right)), random))
         if action := random.choice((None, None, Action.REPAIR, Action.REPUBLISH)):

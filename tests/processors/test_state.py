@@ -1,5 +1,6 @@
 import json
 from collections import defaultdict
+from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
 from random import Random
@@ -7,8 +8,8 @@ from random import Random
 import pytest
 
 from nsebus.base.errors import DataError, SetupError
-from nsebus.bus.derived.internal import CORPORATE, MARKETS
-from nsebus.bus.progress import Progress
+from nsebus.core.jobs import CORPORATE, MARKETS
+from nsebus.core.progress import Progress
 from nsebus.processors.shard import FetchedRecords
 from nsebus.processors.state import CHUNK_BYTES, MANIFEST, from_records, to_records
 from tests.processors.support import DAY, Tape, comparable, new_shard
@@ -62,8 +63,9 @@ def test_a_day_that_format_1_began_is_rebuilt_mended_and_retracted(seed):
     derived = tape.derive(seed)
     for shard in derived.shards:
         folder = FIXTURES / f"{shard.job.name}-v1"
-        shard.saved = from_records({name: (folder / name).read_bytes() for name in ("0", MANIFEST)})
-        shard.said = Progress.unpack((folder / "progress").read_bytes())
+        state = [(name.encode(), (folder / name).read_bytes()) for name in ("0", MANIFEST)]
+        shard.logs[shard.job.state.name] = state
+        shard.said = replace(Progress.unpack((folder / "progress").read_bytes()), state=[0, len(state)])
         shard.crash()
     tape.quote("09:18:00", 99, 30, total_turnover=3000, sequence=20).add("corporate.segment", result_id=1)
     tape.quote("09:17:00", 101, 20, total_turnover=2000, sequence=19, late=True)

@@ -1,137 +1,68 @@
-"""Publishing, on the real broker and under a clock that the test moves."""
+"""Loading, publishing and saving: first with lists for topics, and then by a worker on the real broker."""
+
+from contextlib import closing
 
 import pytest
-from confluent_kafka import KafkaException, TopicPartition
 
 from nsebus.base.errors import SetupError
 from nsebus.bus.checkpoints import Checkpoint, Position
 from nsebus.bus.cluster import Bus
-from nsebus.bus.derived.internal import MARKETS
-from nsebus.bus.progress import Progress, ShardId, read_progress
-from nsebus.bus.provision import ensure_raw_topic, provision
-from nsebus.bus.reading import topic_ids
-from nsebus.processors.producer import ShardProducer
-from nsebus.processors.rebuilding.runner import RebuildRunner
-from nsebus.processors.resuming import InputChange, examine
-from nsebus.processors.shard import FetchedRecords
-from nsebus.processors.task import ShardTask, TaskContext
+from nsebus.core.jobs import MARKETS
+from nsebus.core.progress import Progress, unprocessed
+from nsebus.core.provision import ensure_raw_topic
+from nsebus.processors.task import SAVE_IDLE_SECONDS, InputChange, examine
+from nsebus.processors.worker import ProcessorWorker
+from nsebus.runtime.service import Lifecycle
 from tests.processors.support import Tape
 from tests.support.processes import committed, wait_until
 
-SHARD = ShardId(MARKETS, 0)
-QUOTES = [
-    value for *_, value in Tape().quote("10:00", 1, 1).quote("10:00", 2, 2).quote("10:00", 3, 3).records
-]
+
+def two_quotes():
+    """The tape, what is derived from it, and its markets shard."""
+    tape = Tape().quote("10:00", 1, 1).quote("10:00", 2, 2)
+    derived = tape.derive()
+    return tape, derived, derived.shards[0]
 
 
-def own(bus, monotonic=lambda: 0, **options):
-    context = TaskContext(bus, RebuildRunner(), monotonic, **options)
-    return ShardTask(context, SHARD, topic_ids(bus, MARKETS.all_topics))
+def test_a_change_is_published_after_a_second_and_no_sooner():
+    tape, derived, shard = two_quotes()
+    closes = []
+    for price in range(3, 12):
+        tape.quote("10:00", price, price)
+        shard.now -= 0.75  # each step adds a second
+        derived.step(shard)
+        closes += derived.of("bars.1m", "close")
+    assert closes[-6:] == [6, 6, 6, 6, 10, 10]
 
 
-def put(bus, values):
-    producer = bus.producer()
-    for value in values:
-        producer.produce(bus.topic("fo.quote"), value, partition=0)
-    assert not producer.flush(60)
-
-
-def expire(bus):
-    for deleted in bus.admin.delete_records([TopicPartition(bus.topic("fo.quote"), 0, -1)]).values():
-        deleted.result()
-
-
-def deliver(task, stop):
-    start = task.shard.position("fo.quote")
-    ends = dict.fromkeys(MARKETS.all_topics, 0) | {"fo.quote": stop}
-    task.shard.work(
-        {"fo.quote": FetchedRecords(start, stop, range(start, stop), QUOTES[start:stop])}, ends, {}
-    )
-
-
-def closes(bus):
-    return [bar["close"] for bar in committed(bus, "bars.1m")]
-
-
-def test_a_change_is_published_after_a_second_and_no_sooner(bus):
-    now = 0
-    task = own(bus, lambda: now)
-    for now, stop, expected in ((0, 1, [1]), (0.5, 2, [1]), (0.99, 3, [1]), (1, 3, [1, 3]), (9, 3, [1, 3])):
-        deliver(task, stop)
-        task.publish_if_due(lag=0)
-        task.wait()
-        assert closes(bus) == expected, now
-
-
-def test_a_former_owner_is_fenced_and_its_open_work_is_passed_over(bus):
-    put(bus, QUOTES)
-    former = own(bus)
-    deliver(former, 1)
-    former.publish()
-    former.wait()
-    deliver(former, 2)
-    died = ShardProducer(bus, SHARD)
-    died.begin()
-    died._producer.send_and_locate(
-        [(bus.topic(MARKETS.progress.name), b"never committed", "progress", 0)] * 50
-    )
-    present = own(bus)
-    assert read_progress(bus, [SHARD])[SHARD].positions == {"fo.quote": 1}
-    assert not present.publish()
-    deliver(present, 3)
-    assert present.publish()
-    present.wait()
-    with pytest.raises(KafkaException):
-        former.publish()
-        former.wait()
-    assert closes(bus) == [1, 3]
-
-
-def published(task, stop):
-    deliver(task, stop)
-    assert task.publish()
-    task.wait()
-
-
-def test_input_that_expired_after_a_kill_is_skipped_only_when_asked_and_then_for_good(bus):
-    put(bus, QUOTES[:2])
-    published(own(bus), 2)
-    expire(bus)
+def test_input_that_expired_after_a_kill_is_skipped_only_when_asked_and_then_for_good():
+    _, derived, shard = two_quotes()
+    shard.expired["fo.quote"] = 2
     with pytest.raises(SetupError, match=r"was processed after.*process --skip-expired"):
-        own(bus)
-    task = own(bus, skip_expired=True)
-    assert task.publish() and task.needs_saving
-    task.save()
-    task.wait()
-    assert own(bus).shard.position("fo.quote") == 2
+        shard.crash()
+    shard.crash(skip_expired=True)
+    derived.step(shard)
+    shard.crash()
+    assert shard.shard.position("fo.quote") == 2
 
 
-def test_an_idle_shard_saves_so_that_a_kill_needs_no_input_again(bus):
-    now = 0
-    put(bus, QUOTES)
-    task = own(bus, lambda: now)
-    published(task, 3)
-    assert not task.needs_saving
-    now = 11
-    assert task.needs_saving
-    task.save()
-    task.wait()
-    expire(bus)
-    assert not own(bus).shard.catching_up
+def test_an_idle_shard_saves_so_that_a_kill_needs_no_input_again():
+    _, derived, shard = two_quotes()
+    assert not shard.logs[MARKETS.state.name]
+    shard.now += SAVE_IDLE_SECONDS
+    derived.step(shard)
+    shard.expired["fo.quote"] = 2
+    shard.crash()
+    assert not shard.shard.catching_up
 
 
-def test_damaged_state_is_made_again_from_the_input(bus):
-    put(bus, QUOTES)
-    task = own(bus)
-    published(task, 2)
-    task.save()
-    task.wait()
-    name = bus.topic(MARKETS.state.name)
-    bus.admin.delete_topics([name])[name].result()
-    wait_until(lambda: MARKETS.state.name not in bus.partition_counts())
-    provision(bus)
-    published(own(bus), 3)
-    assert closes(bus) == [2, 3]
+def test_damaged_state_is_made_again_from_the_input():
+    tape, derived, shard = two_quotes()
+    shard.save()
+    shard.expired[MARKETS.state.name] = 1
+    shard.crash()
+    tape.quote("10:00", 3, 3)
+    assert derived.run().of("bars.1m", "open", "close", "volume") == [(1, 3, 3)]
 
 
 @pytest.mark.parametrize(
@@ -150,16 +81,32 @@ def test_where_an_input_is_taken_up(saved_at, said, kept, finding):
     assert examine("t", saved_at, said, "new", kept) is finding
 
 
-def test_an_unknown_schema_is_a_stray_unless_a_newer_decoder_has_announced_it(make_bus, monkeypatch, caplog):
-    def work(bus):
-        values, task = [b"\0\0\0\x01\xf4" + QUOTES[0][5:], QUOTES[1]], own(bus)
-        ends = dict.fromkeys(MARKETS.all_topics, 0) | {"fo.quote": 2}
-        task.shard.work({"fo.quote": FetchedRecords(0, 2, [0, 1], values)}, ends, {})
-        task.publish()
-        task.wait()
+def put(bus, records):
+    producer = bus.producer()
+    for topic, partition, value in records:
+        producer.produce(bus.topic(topic), value, partition=partition)
+    assert not producer.flush(60)
 
-    work(bus := make_bus(partitions=1))
-    assert closes(bus) == [2]
+
+def work(bus):
+    """Until all is published."""
+
+    def step():
+        if fetch := worker.fetch():
+            worker.process(fetch)
+        return not any(unprocessed(bus).values())
+
+    with closing(ProcessorWorker(bus, Lifecycle(), "test")) as worker:
+        wait_until(step)
+
+
+def test_an_unknown_schema_is_a_stray_unless_a_newer_decoder_has_announced_it(make_bus, monkeypatch, caplog):
+    bus = make_bus(partitions=1)
+    [quote] = Tape().quote("10:00", 2, 2).records
+    unknown = "fo.quote", 0, b"\0\0\0\x01\xf4" + quote[2][5:]
+    put(bus, [unknown, quote])
+    work(bus)
+    assert [bar["close"] for bar in committed(bus, "bars.1m")] == [2]
     assert f"offset 0 of {bus.topic('fo.quote')}, partition 0" in caplog.text
     ensure_raw_topic(bus, "fo", "fo")
     with monkeypatch.context() as newer:
@@ -167,6 +114,19 @@ def test_an_unknown_schema_is_a_stray_unless_a_newer_decoder_has_announced_it(ma
         producer = bus.producer()
         producer.produce(bus.topic("internal.checkpoints"), Checkpoint(Position(), b"").pack(), "fo")
         producer.flush(60)
-    put(bus, QUOTES)
+    put(bus, [unknown])
     with pytest.raises(SetupError, match="upgrade this processor"):
         work(Bus(bus.settings))
+
+
+def test_a_record_larger_than_its_topic_takes_is_published_once_the_limit_may_be_raised(make_bus):
+    bus = make_bus(partitions=1, kafka={"omit_topic_config": ["max.message.bytes"]})
+    tape = Tape().add("corporate.result", result_id=1, symbol="ACME")
+    for letter in "ABC":
+        tape.add("corporate.segment", result_id=1, primary_segment=letter * 700_000)
+    put(bus, tape.records)
+    with pytest.raises(SetupError, match=r"results needs a max\.message\.bytes of 21.*stop naming it"):
+        work(bus)
+    kafka = bus.settings.kafka.model_copy(update={"omit_topic_config": []})
+    work(Bus(bus.settings.model_copy(update={"kafka": kafka})))
+    assert len(committed(bus, "results")[-1]["segments"]) == 3

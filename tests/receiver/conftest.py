@@ -4,7 +4,7 @@ import pytest
 
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
+from nsebus.core.provision import provision
 from tests.receiver.sftp_servers import OpenSsh, SftpHost
 from tests.receiver.support import Rig, Server
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import asyncssh
 import pytest
 
-from nsebus.base.ports import free_port
+from nsebus.runtime.ports import free_port
 from tests.support.processes import wait_until
 
 

@@ -18,10 +18,10 @@ from nsebus.codec.frames import BIG_ENDIAN, LITTLE_ENDIAN, framing_of
 from nsebus.codec.session import Reply, pack_reply, read_login, read_resend
 from nsebus.feeds import corporate_v1, fo
 from nsebus.receiver.recorder import Recorder
+from nsebus.receiver.service import readers_for
 from nsebus.receiver.spool.queue import Spool
 from nsebus.receiver.state import origin_of, state_folder
 from nsebus.receiver.status import ReceiverStatus
-from nsebus.receiver.transports import readers_for
 from tests.support.processes import wait_until
 
 FRIDAY, MONDAY = date(2024, 11, 29), date(2024, 12, 2)
@@ -102,7 +102,7 @@ class Rig:
             readers = readers_for(
                 self.recorder,
                 settings.decoder.max_file_bytes,
-                lambda _key, record: self.announced.append(record),
+                lambda record, _content: self.announced.append(record) or len(self.announced),
             )
         except Exception:
             self.spool.close()

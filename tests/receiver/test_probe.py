@@ -1,9 +1,9 @@
 import pytest
 
 from nsebus.base.errors import SetupError, UnavailableError
-from nsebus.base.ports import free_port
 from nsebus.base.settings import Settings, Source
 from nsebus.receiver.probe import probes
+from nsebus.runtime.ports import free_port
 
 
 def probe(name, source):

@@ -7,20 +7,22 @@ import resource
 import urllib.request
 import uuid
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
-from nsebus.base.ports import free_port
 from nsebus.base.settings import parse_settings
-from nsebus.base.settings.updates import VARIABLE, write_update
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import ensure_raw_topic
+from nsebus.client import attachment
 from nsebus.codec.encoding import encode
 from nsebus.codec.frames import BIG_ENDIAN
+from nsebus.core.provision import ensure_raw_topic
 from nsebus.feeds.corporate import ANNOUNCEMENT
 from nsebus.receiver.status import ReceiverStatus
 from nsebus.receiver.streams.inspector import inspector_for
+from nsebus.runtime.ports import free_port
+from nsebus.runtime.updates import VARIABLE, write_update
 from tests.receiver.support import (
     FRIDAY,
     HEARTBEAT,
@@ -201,6 +203,7 @@ def test_attachments_and_their_announcements_reach_kafka(topics, nsebus, sftp, t
 
     (told,) = wait_until(lambda: committed(bus, "attachment"))
     assert (told["source"], told["symbol"], Path(told["path"]).read_bytes()) == ("news", "TCS", b"profit")
+    assert attachment(SimpleNamespace(**told), settings=bus.settings) == b"profit"
     (raw,) = wait_until(lambda: "news" in bus.sources() and published(bus, "news"))
     assert (raw.data, raw.receipt.origin) == (datagram, told["receiver"])
     assert all(json.loads(line)["level"] == "info" for line in process.log.read_text().splitlines())

@@ -10,14 +10,14 @@ from nsebus.base.errors import SetupError
 from nsebus.bus.raw import unpack_receipt
 from nsebus.codec.session import Login
 from nsebus.feeds.files import parse_name
-from nsebus.receiver.files.attachment_queue import AttachmentQueue
+from nsebus.receiver.files.attachments import AttachmentQueue
 from nsebus.receiver.files.ledger import Ledger
 from nsebus.receiver.files.listing import FeedFile
 from nsebus.receiver.files.store import DirEntry
 from nsebus.receiver.spool.queue import Spool
 from nsebus.receiver.state import origin_of
 from nsebus.receiver.streams.credentials import RefusalLock
-from nsebus.receiver.streams.positions import SavedPositions, SequenceTracker
+from nsebus.receiver.streams.resend import SavedPositions, SequenceTracker
 from tests.receiver.support import FRIDAY, MONDAY, entries
 
 

@@ -13,7 +13,7 @@ from tests.support.processes import wait_until
 from tests.support.simulated import FRIDAY
 
 SIZE = Size(contracts=20, quotes=200, securities=5, companies=1, minutes=3)
-SMALL = [f"--{name.replace('_', '-')}={value}" for name, value in SIZE._asdict().items()]
+SMALL = [f"--{name.replace('_', '-')}={value}" for name, value in SIZE._asdict().items() if value]
 
 
 def test_faults_are_named_with_or_without_a_count():

@@ -6,9 +6,9 @@ from datetime import date
 
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import parse_settings
+from nsebus.base.times import parse_date
 from nsebus.codec.cells import text_of
 from nsebus.codec.frames import framing_of
-from nsebus.codec.times import parse_date
 from nsebus.feeds.catalogue import SPECS
 from nsebus.feeds.layout import HEADER, Kind
 from nsebus.feeds.spec import BHAVCOPY

@@ -9,10 +9,10 @@ import fastavro
 from confluent_kafka import TopicPartition
 
 from nsebus.base.clock import now, to_datetime
+from nsebus.base.naming import partition_of
 from nsebus.base.settings import Settings
 from nsebus.bus.catalogue import catalogue
 from nsebus.bus.raw import HEADER
-from nsebus.codec.naming import partition_of
 
 TOPICS = catalogue(Settings())
 DAY = date(2024, 11, 11)

@@ -2,10 +2,9 @@
 
 from datetime import date
 
-from nsebus.codec.cells import Reading
+from nsebus.base.times import epoch_pivot
+from nsebus.codec.cells import CellReading, cut, read_record
 from nsebus.codec.frames import framing_of
-from nsebus.codec.plain import cut, read_record
-from nsebus.codec.times import epoch_pivot
 
 FRIDAY = date(2025, 11, 14)
 
@@ -16,4 +15,4 @@ def messages_of(feed, batches):
 
 def read(layout, data):
     given = [b""] * (len(layout.cells) - len(layout.widths))
-    return read_record(layout, [*cut(layout, data), *given], Reading(epoch_pivot(FRIDAY), keep_pan=True))
+    return read_record(layout, [*cut(layout, data), *given], CellReading(epoch_pivot(FRIDAY), keep_pan=True))

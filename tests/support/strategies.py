@@ -5,8 +5,8 @@ from datetime import UTC, date, datetime
 
 from hypothesis import strategies as st
 
+from nsebus.base.numbers import to_decimal
 from nsebus.codec.encoding import encode_cell
-from nsebus.codec.numbers import to_decimal
 from nsebus.feeds.layout import BBMM_WORDS, Kind, Origin
 
 _DATES = st.dates(date(1981, 1, 1), date(2037, 12, 31))

@@ -9,17 +9,17 @@ import pandas
 import pyarrow.parquet
 import pytest
 
+from nsebus.avro.framing import AvroCodec
+from nsebus.avro.rows import RowReader, field_names
 from nsebus.base.clock import IST, now
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import Settings
 from nsebus.bus.catalogue import catalogue
-from nsebus.bus.provision import ensure_raw_topic
-from nsebus.bus.raw import CHUNK_BYTES, Receipt, file_records
-from nsebus.bus.reader.plan import make_plan
-from nsebus.bus.reader.selection import Selection
-from nsebus.bus.reader.stream import find_stream
-from nsebus.codec.avro import AvroCodec
-from nsebus.codec.rows import RowReader, field_names
+from nsebus.bus.raw import CHUNK_BYTES, Raw, Receipt, file_records
+from nsebus.core.provision import ensure_raw_topic
+from nsebus.reader.plan import make_plan
+from nsebus.reader.selection import Selection
+from nsebus.reader.stream import find_stream
 from nsebus.transfer.export.parquet import write_rows
 from nsebus.transfer.export.run import export
 from nsebus.transfer.export.tables import csv_cell
@@ -121,3 +121,11 @@ def test_raw_files_stay_in_their_folder_and_only_whole_ones_are_written(bus, tmp
     assert (len(notices), "5.mkt" in notices[-1]) == (4, True)
     with pytest.raises(SetupError, match="exists"):
         run_export(bus, "raw.snapshot", tmp_path / "day")
+
+
+def test_a_raw_corporate_export_is_readable_by_its_owner_alone(bus, tmp_path):
+    ensure_raw_topic(bus, "filings", "corporate-v2")
+    receipt = Receipt("corporate-v2", DAY, now(), "test")
+    publish_raw(bus, "filings", [Raw(receipt, b"ABCDE1234F")])
+    run_export(bus, "raw.filings", tmp_path / "day.pcap")
+    assert (tmp_path / "day.pcap").stat().st_mode & 0o777 == 0o600

@@ -9,13 +9,13 @@ import pytest
 import typer
 
 from nsebus.base.errors import SetupError
-from nsebus.base.service import Lifecycle
 from nsebus.base.settings import Source
 from nsebus.bus.cluster import Bus
 from nsebus.cli import ingest as cli
 from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.decoder.consumer import Skipping
 from nsebus.decoder.worker import DecoderWorker
+from nsebus.runtime.service import Lifecycle
 from nsebus.transfer.export.raw import write_raw
 from nsebus.transfer.ingest import ingest, publish
 from nsebus.transfer.inputs.reader import InputReader

@@ -6,11 +6,14 @@ from datetime import date, timedelta
 
 import pytest
 
+from nsebus.base.errors import SetupError
 from nsebus.base.settings import Source
+from nsebus.base.times import EPOCH_1980
+from nsebus.cli import ingest
 from nsebus.codec.encoding import encode_row
 from nsebus.codec.frames import BIG_ENDIAN
-from nsebus.codec.times import EPOCH_1980
 from nsebus.feeds import fo, stockwise
+from nsebus.simulator.days.corporate import corporate_day
 from nsebus.transfer.inputs.reader import InputReader
 from tests.support.feeds import DAY, OPEN, quote
 
@@ -141,3 +144,18 @@ def test_a_forced_date_holds_for_every_day_in_a_capture(read):
     content = capture(*quotes(range(1, 9)), *quotes([1, 2], 1))
     assert set(read({"c": content}, day=DAY)[1]) == {DAY, NEXT}
     assert set(read({}, day=DAY, force_date=True)[1]) == {DAY}
+
+
+@pytest.mark.parametrize(
+    ("feed", "name"), [("corporate-v1", "c"), ("fo", "c"), ("snapshot", "Securities.dat")]
+)
+def test_ingest_refuses_input_that_nothing_dates(tmp_path, feed, name):
+    contents = {
+        "corporate-v1": b"".join(batch.data for batch in corporate_day("corporate-v1", DAY).batches[:3]),
+        "fo": capture(unstamped(1)),
+        "snapshot": b"",
+    }
+    (tmp_path / name).write_bytes(contents[feed])
+    with pytest.raises(SetupError, match="give --date"):
+        ingest.command([tmp_path], feed)
+    assert not InputReader([tmp_path], Source(feed=feed), DAY, 1 << 20, print).is_undated

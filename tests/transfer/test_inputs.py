@@ -1,18 +1,16 @@
 import gzip
-import tomllib
 from datetime import date
 
 import pytest
 
 from nsebus.base.errors import SetupError
-from nsebus.base.settings import Source, parse_settings
+from nsebus.base.settings import Source
 from nsebus.codec.captures import Splitter
 from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.codec.session import Login, pack_login
-from nsebus.diagnostics.census import report, take_census
-from nsebus.simulator.days.corporate import V2_CODES, corporate_day
+from nsebus.simulator.days.corporate import corporate_day
 from nsebus.transfer.inputs.reader import InputReader
-from tests.support.feeds import DAY, TS_RECV, Decoded, batch, quote, raw
+from tests.support.feeds import DAY, TS_RECV, Decoded, batch, quote
 from tests.support.packets import datagram_frames, pcap_of, tcp_frames
 
 SENT = [batch(quote(number)).data for number in range(1, 9)]
@@ -105,14 +103,6 @@ def test_a_file_of_the_wrong_feed_names_the_right_one(tmp_path, name, content, f
 def test_plain_batches_split_across_files_are_read_in_natural_order(tmp_path):
     files = {f"part-{n}": BIG_ENDIAN.pack_batch([quote(n)], compress=False) for n in range(1, 12)}
     assert not Decoded(read(tmp_path, files).raws()).gaps
-
-
-def test_the_census_prints_settings_that_load():
-    source = Source(feed="corporate-v2")
-    raws = [raw(sent.data, feed="corporate-v2") for sent in corporate_day("corporate-v2", DAY, 1).batches]
-    text = "\n".join(report(take_census(raws, "cd", source), "cd", source))
-    assert parse_settings(tomllib.loads(text)).sources["cd"].codes["result"] == V2_CODES["result"]
-    assert f"# NAME = {V2_CODES['public']}  # one of promoter, public, non-public" in text
 
 
 def test_a_linked_folder_is_read_once(tmp_path):

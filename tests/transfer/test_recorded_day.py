@@ -12,16 +12,16 @@ from nsebus.base.clock import IST, SECOND
 from nsebus.base.settings import parse_settings
 from nsebus.bus.catalogue import DECODED, catalogue
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
 from nsebus.bus.raw import Raw, Receipt, file_records
-from nsebus.bus.reader.plan import make_plan
-from nsebus.bus.reader.selection import Selection
 from nsebus.bus.reading import kept_ranges, read_ranges
+from nsebus.core.provision import provision
 from nsebus.decoder.offline import OfflineDecoder
 from nsebus.diagnostics.reconcile.run import reconcile
 from nsebus.feeds.catalogue import FEEDS, SPECS
 from nsebus.feeds.files import parse_name
 from nsebus.localstack.supervisor import running_services
+from nsebus.reader.plan import make_plan
+from nsebus.reader.selection import Selection
 from nsebus.simulator.days.corporate import V2_CODES, corporate_day
 from nsebus.simulator.days.fo import fo_day
 from nsebus.simulator.days.snapshot import snapshot_day

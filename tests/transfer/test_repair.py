@@ -1,12 +1,13 @@
 """`nsebus repair`, `retract` and `reconcile` with the real services."""
 
+import signal
 from contextlib import contextmanager
 from datetime import timedelta
 
 import pytest
 from confluent_kafka import TopicPartition
 
-from nsebus.base.errors import SetupError
+from nsebus.base.errors import IncompleteError, SetupError
 from nsebus.base.settings import parse_settings
 from nsebus.bus.cluster import Bus
 from nsebus.bus.raw import Action
@@ -16,7 +17,9 @@ from nsebus.simulator.days.fo import fo_day
 from nsebus.transfer.ingest import ingest
 from nsebus.transfer.repair import LoadedDay
 from nsebus.transfer.waiting import wait_until_flushed
+from tests.processors.support import raws_of
 from tests.support.feeds import DAY, batch, raw
+from tests.support.processes import wait_until
 
 MADE = fo_day(DAY, contracts=12, quotes=300, minutes=8)
 RAWS = [raw(each.data) for each in MADE.batches]
@@ -97,5 +100,30 @@ def test_a_day_is_complete_after_each_remedy_and_not_before(make_bus, nsebus):
         ):
             LoadedDay(bus, "fo", DAY + timedelta(1))
         expire(bus, "raw.fo", len(RAWS) + 10)
-        with pytest.raises(SetupError, match=r"no longer holds all.*retract"):
-            LoadedDay(bus, "fo", DAY).check_raw_is_whole()
+        with pytest.raises(IncompleteError, match=r"raw.fo of fo on 2024-11-11 is not whole.*retract"):
+            LoadedDay(bus, "fo", DAY).apply(Action.REPUBLISH)
+
+
+def test_commands_take_turns_say_what_they_wait_for_and_report_their_own_changes(make_bus, nsebus):
+    bus = make_bus(partitions=1)
+    later = fo_day(DAY + timedelta(1), contracts=12, quotes=100, minutes=3)
+    which = ("fo", "--date", later.date)
+    nsebus.start("process", bus=bus)
+    decoding = nsebus.start("decode", bus=bus)
+    load(bus, [*RAWS, *raws_of(later)])
+
+    decoding.send_signal(signal.SIGSTOP)
+    retract = nsebus.start("retract", *which, "--yes", bus=bus)
+    wait_until(lambda: "waiting for the decoders to retract the day" in retract.log.read_text())
+    afresh = nsebus.start("repair", *which, "--afresh", bus=bus)
+    plain = nsebus.start("repair", "fo", "--date", DAY, bus=bus)
+    wait_until(lambda: all("waiting for its turn" in each.log.read_text() for each in (afresh, plain)))
+    decoding.send_signal(signal.SIGCONT)
+
+    assert [each.wait(60) for each in (retract, afresh, plain)] == [0, 0, 0]
+    changed, removed = retract.log.read_text().splitlines()[-2:]
+    assert "latest" in changed, "each went back to the earlier day's quote"
+    assert "bars.1m" in removed
+    assert "is retracted, so there is nothing to repair" in afresh.log.read_text()
+    assert "Derived records changed: none.\nDead letters left" in plain.log.read_text()
+    assert not LoadedDay(bus, "fo", later.date).records()

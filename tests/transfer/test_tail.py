@@ -6,8 +6,8 @@ import sys
 from contextlib import suppress
 from decimal import Decimal
 
-from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import Raw, Receipt
+from nsebus.core.provision import ensure_raw_topic
 from nsebus.transfer.table import RecordTable
 from tests.support.processes import environment_for, wait_until
 from tests.support.records import DAY, NAMES, publish, publish_raw, quotes

@@ -3,11 +3,11 @@ from contextlib import closing
 import pytest
 
 from nsebus.base.errors import SetupError
-from nsebus.base.ports import free_port
 from nsebus.base.settings import parse_settings
 from nsebus.bus.catalogue import CHECKPOINTS
 from nsebus.bus.cluster import Bus
-from nsebus.bus.groups import DECODERS, Membership, has_members
+from nsebus.core.groups import DECODERS, Membership, has_members
+from nsebus.runtime.ports import free_port
 from nsebus.transfer.ingest import ingest
 from nsebus.transfer.waiting import wait_until_decoded
 from tests.support.feeds import batch, quote

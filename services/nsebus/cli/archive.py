@@ -6,13 +6,17 @@ from typing import Annotated
 import structlog
 import typer
 
+from nsebus.archiver.daily import run_daily
+from nsebus.archiver.outcomes import Written
+from nsebus.archiver.run import RunOptions, archive, own_store
 from nsebus.base.errors import SetupError
-from nsebus.base.service import running
 from nsebus.base.settings import load_settings
-from nsebus.bus.archive import require_pyarrow
 from nsebus.bus.cluster import Bus
 from nsebus.cli.options import notice
 from nsebus.cli.selecting import parse_trade_date, tell_left_out
+from nsebus.runtime.service import running
+
+Say = Callable[[str], object]
 
 
 def command(
@@ -21,47 +25,41 @@ def command(
         typer.Option("--date", metavar="YYYY-MM-DD", help="Only this trade date; or today, or yesterday."),
     ] = None,
     partial: Annotated[
-        bool, typer.Option("--partial", help="Write the date though part of it may have expired.")
+        bool, typer.Option("--partial", help="Write what is left of a date that has partly expired.")
     ] = False,
-    daily: Annotated[
-        bool, typer.Option("--daily", help="Run as a service: now, and every day at archive.at.")
-    ] = False,
+    daily: Annotated[bool, typer.Option("--daily", help="Run as a service.")] = False,
 ) -> None:
     """Write each finished day that is new or has changed to the archive, as Parquet."""
-    settings, day = load_settings(), parse_trade_date(date)
-    if not settings.archive.location:
-        raise SetupError("there is nowhere to archive to; set archive.location to a folder or an S3 URL")
+    settings = load_settings()
+    day = parse_trade_date(date)
     if (partial and not day) or (daily and day):
         raise SetupError("--partial needs --date, and --daily takes neither; change the options")
-    require_pyarrow("the archive")
-    from nsebus.bus.archive.store import Store
-    from nsebus.transfer.archive.daily import run_daily
-    from nsebus.transfer.archive.run import archive
-    from nsebus.transfer.archive.topic import Written
+    location = own_store(settings).name if not daily else ""
 
-    def run(
-        progress: Callable[[], None], say: Callable[[str], object], warn: Callable[[str], object]
-    ) -> bool:
-        store, written, problems = Store(settings.archive), 0, 0
-        for each in archive(Bus(settings), store, day, partial=partial, progress=progress):
+    def run(options: RunOptions, say: Say, warn: Say) -> tuple[int, int]:
+        """Gives the numbers of files changed and of problems."""
+        written = problems = 0
+        for each in archive(Bus(settings), options):
             if isinstance(each, Written):
                 say(f"{each.topic} of {each.day}: " + (f"{each.rows:,} records" if each.rows else "removed"))
                 written += 1
             else:
                 warn(each.text)
                 problems += each.is_problem
-        if written or not problems:
-            say(f"Changed {written:,} files in {store.name}." if written else f"{store.name} is up to date.")
-        return not problems
+        return written, problems
 
     if daily:
         log = structlog.get_logger(__name__)
+
+        def is_well(progress: Callable[[], None], is_thorough: bool) -> bool:
+            return not run(RunOptions(is_thorough=is_thorough, progress=progress), log.info, log.error)[1]
+
         with running("archive", settings.monitor) as lifecycle:
-            run_daily(lambda progress: run(progress, log.info, log.error), settings.archive.at, lifecycle)
+            run_daily(is_well, settings.prefix, settings.archive.at, lifecycle)
         return
-    signal.signal(
-        signal.SIGTERM, lambda number, _frame: sys.exit(128 + number)
-    )  # so that the draft is removed
-    is_well = run(lambda: None, print, notice)
+    signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))  # so that drafts are removed
+    written, problems = run(RunOptions(day, partial), print, notice)
+    if written or not problems:
+        print(f"Changed {written:,} files in {location}." if written else f"{location} is up to date.")
     tell_left_out([])
-    raise typer.Exit(0 if is_well else 1)
+    raise typer.Exit(1 if problems else 0)

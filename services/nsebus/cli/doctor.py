@@ -1,9 +1,9 @@
 import typer
 
 from nsebus.base.settings import load_settings
-from nsebus.base.terminal import show
 from nsebus.diagnostics.doctor.examination import examine
 from nsebus.diagnostics.doctor.findings import Outcome, draw
+from nsebus.runtime.terminal import show
 
 
 def command() -> None:

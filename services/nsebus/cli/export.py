@@ -5,13 +5,14 @@ import typer
 
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.reader.plan import make_plans
-from nsebus.bus.reader.selection import END, START, Selection
-from nsebus.bus.reader.stream import find_streams
 from nsebus.cli import selecting
 from nsebus.cli.options import notice
 from nsebus.cli.progress import working
-from nsebus.transfer.export.run import export
+from nsebus.reader.plan import make_plans
+from nsebus.reader.selection import END, START, Selection
+from nsebus.reader.stream import find_streams
+from nsebus.transfer.export.run import export, export_table
+from nsebus.transfer.shaping import Shaping, shape
 
 
 def command(
@@ -29,6 +30,12 @@ def command(
     symbols: selecting.SymbolsOption = None,
     source: selecting.SourceOption = None,
     latest: selecting.LatestOption = False,
+    versions: selecting.VersionsOption = False,
+    partial: selecting.PartialOption = False,
+    adjust: selecting.AdjustOption = False,
+    no_follow: selecting.NoFollowOption = False,
+    interval: selecting.IntervalOption = None,
+    as_of: selecting.AsOfOption = None,
     order: selecting.OrderOption = None,
 ) -> None:
     """Write a topic's records to a file, or a raw topic to a capture that ingest takes back."""
@@ -41,17 +48,19 @@ def command(
         symbols=selecting.names(symbols),
         source=source,
         latest=latest,
+        versions=versions,
+        partial=partial,
         order=order,
     )
+    selection, table, notices = shape(streams, selection, Shaping(adjust, not no_follow, interval, as_of))
+    selecting.tell(notices)
+    if table is not None:
+        export_table(streams[0], table, output.expanduser())
+        print(f"Wrote {len(table):,} records of {streams[0].name} to {output}.")
+        return
     plans = make_plans(streams, selection)
     selecting.tell(each for plan in plans for each in plan.notices)
     with working("Exporting") as advance:
         count = export(plans, output.expanduser(), advance, notice)
     selecting.tell_left_out(plans)
     print(f"Wrote {count:,} records of {' and '.join(stream.name for stream in streams)} to {output}.")
-    for stream in streams:
-        if stream.topic.compacted and not latest:
-            notice(
-                f"{stream.name} may hold several versions of a key, withdrawn ones too; "
-                "--latest keeps only the current one"
-            )

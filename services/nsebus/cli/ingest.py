@@ -42,6 +42,8 @@ def command(
     )
     if reader.wrong_date and not force_date:
         raise SetupError(f"{reader.wrong_date}, or add --force-date if the stamps are wrong")
+    if reader.is_undated:
+        raise SetupError(f"nothing in {reader.paths[0]} says which day it is of; give --date YYYY-MM-DD")
     bus, console = Bus(settings), Console(stderr=True)
     dead_letters_start = dead_letters_end(bus) if wait else 0
     columns = (*Progress.get_default_columns(), DownloadColumn())

@@ -4,7 +4,6 @@ from typing import Annotated
 
 import typer
 
-from nsebus.base.errors import SetupError
 from nsebus.base.settings import Source, load_settings
 from nsebus.bus.raw import Raw
 from nsebus.cli.options import (
@@ -18,7 +17,6 @@ from nsebus.cli.options import (
 )
 from nsebus.codec.json_lines import to_json
 from nsebus.decoder.offline import OfflineDecoder
-from nsebus.diagnostics.census import report, take_census
 from nsebus.diagnostics.summary.report import describe_tally, summarise
 from nsebus.transfer.inputs.reader import InputReader
 
@@ -35,9 +33,6 @@ def command(
             help="Print no records: set the input against what is expected, and propose settings.",
         ),
     ] = False,
-    census: Annotated[
-        bool, typer.Option("--census", help="Print no records: list the codes, with text from each.")
-    ] = False,
 ) -> None:
     """Decode captures or files to JSON lines, with no Kafka. Exits 1 if there was a dead letter."""
     settings = load_settings()
@@ -53,16 +48,9 @@ def command(
         ).raws()
 
     if summary:
-        if census:
-            raise SetupError("--summary and --census are two reports; give one of them")
         found = summarise(settings, name, chosen, read)
         print(found.text)
         raise typer.Exit(int(reader.damaged or found.has_dead_letters))
-    if census:
-        if chosen.spec.is_files:
-            raise SetupError(f"{chosen.feed} has no code numbers to list; use --summary")
-        print(*report(take_census(reader.raws(), name, chosen), name, chosen), sep="\n")
-        return
     decoder = OfflineDecoder(settings, name)
     for topic, record in decoder.records(reader.raws()):
         print(to_json({"topic": f"{settings.prefix}.{topic}", **record}))

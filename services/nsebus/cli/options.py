@@ -10,7 +10,7 @@ import typer
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import Feed, Settings, Source
 from nsebus.base.settings.source import FEEDS
-from nsebus.base.text import suggest
+from nsebus.base.text import printable, suggest
 
 DateOption = Annotated[str | None, typer.Option("--date", metavar="YYYY-MM-DD", help="The trade date.")]
 
@@ -31,7 +31,7 @@ def parse_feed(text: str) -> Feed:
 
 PathsArgument = Annotated[
     list[Path],
-    typer.Argument(metavar="PATH...", help="Captures (also pcap, pcapng and gzip), files or folders."),
+    typer.Argument(help="Captures (also pcap, pcapng and gzip), files or folders."),
 ]
 FeedOption = Annotated[str | None, typer.Option("--feed", help=f"One of {', '.join(FEEDS)}.")]
 SourceOption = Annotated[str | None, typer.Option("--source", help="The source's name, if not the feed's.")]
@@ -45,4 +45,4 @@ def choose_source(settings: Settings, feed: str | None, name: str | None) -> tup
 
 
 def notice(message: str) -> None:
-    print(f"nsebus: {message}", file=sys.stderr)
+    print(f"nsebus: {printable(message)}", file=sys.stderr)

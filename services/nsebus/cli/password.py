@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from nsebus.base.errors import SetupError
+from nsebus.base.files import read_text
 from nsebus.base.settings import load_settings
-from nsebus.base.text import decode_document
 from nsebus.receiver.password import PasswordChange
 
 
@@ -24,7 +24,7 @@ def command(
 
 def _new_password(file: Path | None) -> str:
     if file:
-        return decode_document(file.read_bytes()).strip("\n")
+        return read_text(file, "--new-password-file").strip("\n")
     if password := os.environ.get("NSEBUS_NEW_PASSWORD"):
         return password
     if sys.stdin.isatty():

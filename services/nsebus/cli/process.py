@@ -2,12 +2,12 @@ from typing import Annotated
 
 import typer
 
-from nsebus.base.service import running
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
-from nsebus.bus.stable_offsets import watching_stable_offsets
+from nsebus.core.provision import provision
+from nsebus.core.stable_offsets import watching_stable_offsets
 from nsebus.processors.app import run_processor
+from nsebus.runtime.service import running, wait_for_up
 
 
 def command(
@@ -17,6 +17,7 @@ def command(
 ) -> None:
     """Derive bars, instruments, latest quotes, shareholding and results. Start more to share the work."""
     bus = Bus(load_settings())
+    wait_for_up()
     provision(bus)
     with running("process", bus.settings.monitor) as lifecycle, watching_stable_offsets(bus):
         run_processor(bus, lifecycle, skip_expired=skip_expired)

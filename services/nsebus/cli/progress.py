@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress
 
-from nsebus.bus.reader.messages import Advance
 from nsebus.cli.options import notice
+from nsebus.reader.messages import Advance
 
 _LOG_SECONDS = 5
 

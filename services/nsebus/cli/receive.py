@@ -2,11 +2,10 @@ from typing import Annotated
 
 import typer
 
-from nsebus.base.service import running
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
-from nsebus.receiver.service import receive
-from nsebus.receiver.transports import check_receivable
+from nsebus.receiver.service import check_receivable, receive
+from nsebus.runtime.service import running
 
 
 def command(source: Annotated[str, typer.Argument(help="The source's name in the settings.")]) -> None:

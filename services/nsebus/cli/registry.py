@@ -4,9 +4,9 @@ import structlog
 import typer
 
 from nsebus.base.errors import SetupError
-from nsebus.base.service import running, serve_http
 from nsebus.base.settings import load_settings
 from nsebus.registry.server import SchemaCatalogue, handler_for
+from nsebus.runtime.service import running, serve_http
 
 
 def command(

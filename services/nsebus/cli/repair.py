@@ -3,10 +3,8 @@ from typing import Annotated
 
 import typer
 
-from nsebus.base.settings import load_settings
-from nsebus.bus.cluster import Bus
 from nsebus.bus.raw import Action
-from nsebus.cli.mending import DayOption, SourceArgument, listed, parse_day, tell_derived
+from nsebus.cli.mending import DayOption, SourceArgument, listed, loaded_day, tell_derived
 from nsebus.decoder.markers import MAX_LETTERS
 from nsebus.transfer.repair import LoadedDay
 
@@ -20,16 +18,23 @@ def command(
     ] = False,
 ) -> None:
     """Decode a day's dead letters again with today's settings, and rebuild what is derived from that day."""
-    day = parse_day(date)
-    loaded = LoadedDay(Bus(load_settings()), source, day)
+    with loaded_day(source, date, changing=not dry_run) as loaded:
+        _repair(loaded, dry_run=dry_run, afresh=afresh)
+
+
+def _repair(loaded: LoadedDay, *, dry_run: bool, afresh: bool) -> None:
+    source = loaded.source
+    day = loaded.day
     if loaded.is_empty:
         print(f"{source} on {day} is retracted, so there is nothing to repair; ingest the right day.")
         return
     if not afresh and loaded.needs_decoding_afresh():
-        print("Only the raw topic still has all of this day, so it is to be withdrawn and decoded afresh.")
+        print("Kafka has dropped some of this day, so it is to be withdrawn and decoded afresh.")
         afresh = True
-    if afresh:
-        loaded.check_raw_is_whole()
+    if afresh and not loaded.is_raw_in_kafka:
+        print("Its raw records come from the archive.")
+        if dry_run:
+            return
     action = Action.REPUBLISH if afresh else Action.REPAIR
     expected = loaded.try_out(action).published if dry_run or not afresh else Counter[str]()
     print(f"{source} on {day} has these dead letters: {listed(loaded.letters)}.")

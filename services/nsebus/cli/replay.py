@@ -5,10 +5,10 @@ import typer
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.reader.plan import make_plan
-from nsebus.bus.reader.selection import END, START, Selection
 from nsebus.cli import selecting
 from nsebus.cli.progress import working
+from nsebus.reader.plan import make_plan
+from nsebus.reader.selection import END, START, Selection
 from nsebus.transfer.replay.run import raw_stream, replay, target_settings
 
 
@@ -23,13 +23,14 @@ def command(
     ] = None,
     partitions: Annotated[int | None, typer.Option(help="For the new topics. Default: as live.")] = None,
     append: Annotated[bool, typer.Option("--append", help="Add to a prefix that is already in use.")] = False,
+    partial: selecting.PartialOption = False,
 ) -> None:
     """Decode and process raw history again, with today's settings, under another prefix."""
     if speed is not None and not speed > 0:
         raise SetupError(f"{speed:g} is no speed; give a number above 0, or leave --speed out for full speed")
     settings = load_settings()
     target = Bus(target_settings(settings, prefix, partitions))
-    selection = Selection(start or START, end or END, selecting.parse_trade_date(date))
+    selection = Selection(start or START, end or END, selecting.parse_trade_date(date), partial=partial)
     plan = make_plan(raw_stream(Bus(settings), source), selection)
     selecting.tell(plan.notices)
     with working("Replaying") as advance:

@@ -8,9 +8,9 @@ import typer
 
 from nsebus.base.clock import now, trade_date_at
 from nsebus.bus import strays
-from nsebus.bus.reader.plan import ReadPlan
-from nsebus.bus.reader.selection import Order
 from nsebus.cli.options import notice, parse_date
+from nsebus.reader.plan import ReadPlan
+from nsebus.reader.selection import Order
 
 _POSITIONS = "start, end, an offset, offsets as 0=120,1=95, or a time (IST unless it has a zone)."
 _DAYS_AGO = {"today": 0, "yesterday": 1}
@@ -39,6 +39,21 @@ OrderOption = Annotated[
 ]
 SourceOption = Annotated[str | None, typer.Option("--source", help="Only this source.")]
 LatestOption = Annotated[bool, typer.Option("--latest", help="Only each key's current value.")]
+VersionsOption = Annotated[
+    bool, typer.Option("--versions", help="Every version of a compacted topic's keys, not just what stands.")
+]
+PartialOption = Annotated[
+    bool, typer.Option("--partial", help="Take what there is of a day that is not whole.")
+]
+AdjustOption = Annotated[bool, typer.Option("--adjust", help="Correct for bonuses, splits and rolls.")]
+NoFollowOption = Annotated[
+    bool, typer.Option("--no-follow", help="Take each name literally, without the instrument's other names.")
+]
+IntervalOption = Annotated[str | None, typer.Option("--interval", help="Sum the bars, as 3m, 1w or 1M.")]
+AsOfOption = Annotated[
+    str | None,
+    typer.Option("--as-of", metavar="X", help="What was known at the end of this date, or at this time."),
+]
 
 
 def parse_trade_date(text: str | None) -> date | None:
@@ -59,6 +74,7 @@ def tell(notices: Iterable[str]) -> None:
 def tell_left_out(plans: Iterable[ReadPlan]) -> None:
     """A command that dropped something says so."""
     for plan in plans:
+        tell(map(str, plan.incomplete))
         if count := plan.filter.withdrawn:
             notice(f"left out {count:,} of the records of {plan.stream.name}, which were withdrawn")
     for topic, count in strays.counts().items():

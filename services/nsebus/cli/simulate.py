@@ -8,13 +8,13 @@ import structlog
 import typer
 
 from nsebus.base.clock import now, trade_date_at
-from nsebus.base.ports import free_port
-from nsebus.base.service import running
 from nsebus.base.settings import load_settings
 from nsebus.base.settings.root import home
 from nsebus.base.settings.source import FEEDS
 from nsebus.cli.options import DateOption, parse_date, parse_feed
 from nsebus.feeds.catalogue import SPECS
+from nsebus.runtime.ports import free_port
+from nsebus.runtime.service import running
 from nsebus.simulator import programme
 from nsebus.simulator.days.catalogue import Size
 from nsebus.simulator.days.corporate import V2_CODES
@@ -56,6 +56,10 @@ def command(
     fo_version: Annotated[
         FoVersion, typer.Option(help="1.11 adds the longer master, a pre-open and reference prices.")
     ] = _USUAL.fo_version,
+    changes: Annotated[
+        bool,
+        typer.Option("--changes", help="Rename, re-strike and split instruments on days 2 to 5."),
+    ] = False,
     fault: Annotated[list[str] | None, typer.Option(help=_FAULT_HELP)] = None,
     fault_seconds: Annotated[float, typer.Option(min=0, help="How long a silence or a slow file lasts.")] = 3,
     host: Annotated[
@@ -76,7 +80,7 @@ def command(
     today = trade_date_at(now())
     transports = programme.choose_transports(map(parse_feed, feed or FEEDS), transport or ())
     dates = programme.run_of_dates(days, parse_date(date), today)
-    size = Size(contracts, quotes, securities, companies, minutes, fo_version)
+    size = Size(contracts, quotes, securities, companies, minutes, fo_version, dates[0] if changes else None)
     asked = programme.Programme(list(transports), dates, seed, size)
     faults = Faults(programme.parse_faults(fault or ()), seed, fault_seconds)
     if output:

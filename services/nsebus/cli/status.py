@@ -4,12 +4,12 @@ from typing import Annotated
 import typer
 
 from nsebus.base.settings import load_settings
-from nsebus.base.terminal import show
 from nsebus.bus.cluster import Bus
 from nsebus.codec.json_lines import to_json
 from nsebus.diagnostics.status.gathering import gather
 from nsebus.diagnostics.status.problems import problems_in
 from nsebus.diagnostics.status.screen import draw
+from nsebus.runtime.terminal import show
 
 
 def command(

@@ -1,6 +1,6 @@
 from nsebus.base.settings import load_settings
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
+from nsebus.core.provision import provision
 
 
 def command() -> None:

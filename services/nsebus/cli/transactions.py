@@ -12,7 +12,7 @@ def command(
     ] = False,
 ) -> None:
     """List the hanging transactions that hold up subscribers. Exit 1 if any is left."""
-    from nsebus.bus import hanging  # its Kafka client is slow to import, and --help imports every command
+    from nsebus.core import hanging
 
     bus = Bus(load_settings())
     found = hanging.hanging_transactions(bus)

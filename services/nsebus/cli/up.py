@@ -4,13 +4,13 @@ from typing import Annotated
 import typer
 
 from nsebus.base.errors import SetupError
-from nsebus.base.logs import configure_logs
 from nsebus.base.settings import load_settings
 from nsebus.base.settings.loading import settings_file
 from nsebus.base.settings.root import home
 from nsebus.localstack.control import Request, SupervisorReply
 from nsebus.localstack.options import GATEWAY_PORT, UpOptions
 from nsebus.localstack.stack import apply_detached, run_stack
+from nsebus.runtime.logs import configure_logs
 
 
 def _port(whose: str, usual: int) -> object:

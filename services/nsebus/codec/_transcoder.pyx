@@ -9,7 +9,7 @@ from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memchr, memcmp, memcpy, strlen
 
-from nsebus.codec.block_sums import MASK
+from nsebus.codec.sequences import MASK
 
 cdef extern from *:
     ctypedef long long int128 "__int128"

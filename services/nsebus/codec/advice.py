@@ -18,7 +18,8 @@ def suggest_setting(name: str, source: Source, label: str, data_length: int) -> 
         alike = _alike(source, data_length)
         return f'{table}\nlike = "{alike[0]}"' if alike else f"{table}\nignore = true"
     like = "" if kind.specified_as == label else f'like = "{kind.specified_as}"\n'
-    if skip := _skip_at_end(source, label, data_length):
+    skip = _skip_at_end(source, label, data_length)
+    if skip:
         return f"{table}\n{like}{skip}"
     return f"{table}\n{like}# widths = {{ FIELD = BYTES }}, for each field that has shrunk"
 
@@ -26,7 +27,8 @@ def suggest_setting(name: str, source: Source, label: str, data_length: int) -> 
 def length_remedy(name: str, source: Source, label: str, data_length: int) -> str:
     """The end of a dead letter's explanation, for a known message of an unknown length."""
     table = _table(name, label)
-    if skip := _skip_at_end(source, label, data_length):
+    skip = _skip_at_end(source, label, data_length)
+    if skip:
         return (
             f"if NSE has added bytes at its end, set {skip} under {table}; "
             "if they are elsewhere, name the field before them instead, or give a field's new size in widths"

@@ -8,9 +8,11 @@ from nsebus.base.errors import DataError
 from nsebus.codec.frames import BATCH_HEADER_SIZE, COMPRESSED_FLAGS, FLAGS, OVERHEAD, Framing
 
 _LONGEST_BATCH = BATCH_HEADER_SIZE + 0xFFFF
-_LZO_END, _MESSAGE_END = b"\x11\0\0", b"\r"
+_LZO_END = b"\x11\0\0"
+_MESSAGE_END = b"\r"
 _ENDS_TRIED = 64
-_FLAG = re.compile(b"[" + FLAGS + b"]")
+# Neither the size nor the count is zero, and the header is not part of a run of one byte.
+_HEADER = re.compile(rb"([%b])(?!\0\0|..\0\0|\1{4})" % FLAGS, re.DOTALL)
 
 
 def is_sound(framing: Framing, stream: bytes, start: int = 0) -> bool:
@@ -21,11 +23,17 @@ def is_sound(framing: Framing, stream: bytes, start: int = 0) -> bool:
         return False
     if size is None or size < BATCH_HEADER_SIZE + OVERHEAD or start + size > len(stream):
         return False
-    return framing.adds_up(stream[start : start + size])
+    return _ends_well(stream, start, start + size) and framing.adds_up(stream[start : start + size])
+
+
+def _ends_well(stream: bytes, start: int, end: int) -> bool:
+    return stream.endswith(_LZO_END if stream[start] in COMPRESSED_FLAGS else _MESSAGE_END, start, end)
 
 
 def find_sound(framing: Framing, stream: bytes, start: int, stop: int) -> int | None:
-    starts = (flag.start() for flag in _FLAG.finditer(stream, start, stop))
+    last_end = max(stream.rfind(end, start, stop + _LONGEST_BATCH) for end in (_LZO_END, _MESSAGE_END))
+    headers = _HEADER.finditer(stream, start, min(stop + BATCH_HEADER_SIZE, last_end))
+    starts = (header.start() for header in headers if header.start() < stop)
     return next((at for at in starts if is_sound(framing, stream, at)), None)
 
 
@@ -45,7 +53,8 @@ class Splitter:
         return self._split(is_final=True)
 
     def _split(self, *, is_final: bool) -> Iterator[bytes]:
-        stream, start = self._rest, 0
+        stream = self._rest
+        start = 0
         while start < len(stream) and (end := self._end_of_piece(stream, start, is_final)):
             yield stream[start:end]
             start = end
@@ -59,10 +68,7 @@ class Splitter:
             is_followed = (
                 following and end + BATCH_HEADER_SIZE < following < len(stream) and stream[following] in FLAGS
             )
-            ends_well = stream.endswith(
-                _LZO_END if stream[start] in COMPRESSED_FLAGS else _MESSAGE_END, start, end
-            )
-            if (ends_well and is_followed) or is_sound(self._framing, stream, start):
+            if (is_followed and _ends_well(stream, start, end)) or is_sound(self._framing, stream, start):
                 return end
         if not is_final and len(stream) - start < 3 * _LONGEST_BATCH:
             return None

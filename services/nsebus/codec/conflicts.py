@@ -6,8 +6,7 @@ capture may instead be a wrong or corrected recording of the same hours, and mus
 
 from dataclasses import dataclass
 
-from nsebus.codec.block_sums import MASK
-from nsebus.codec.sequences import Arrival, Run, Stream, Verdict
+from nsebus.codec.sequences import MASK, Arrival, Run, Stream, Verdict
 from nsebus.codec.spans import Span
 
 
@@ -42,7 +41,8 @@ class Comparison:
         `is_timed` says that the feed's stamps follow the time of sending.
         """
         stamp = arrival.stamp if is_timed else 0
-        number, has_gone_back = arrival.number, arrival.number < self.next
+        number = arrival.number
+        has_gone_back = arrival.number < self.next
         if stamp and not (self.is_placed or has_gone_back):
             stream.following.pop(arrival.origin, None)  # a master fits any run, and a stamp only one
         self.is_placed = self.is_placed or has_gone_back or bool(stamp)
@@ -63,7 +63,10 @@ class Comparison:
             self.is_placed = self.is_placed or self.run >= 0 or index == runs
             # A restart resends its master from the start, so a capture that begins further on is none.
             self.overlaps = self.run < 0 and index < runs and arrival.digest is None
-            self.run, self.next, self.differs, has_gone_back = index, 0, None, False
+            self.run = index
+            self.next = 0
+            self.differs = None
+            has_gone_back = False
         self.is_behind = has_gone_back
         if not has_gone_back:
             self.overlaps = self.overlaps or (verdict.repeat and (bool(stamp) or not is_timed))
@@ -80,16 +83,20 @@ class Comparison:
         return not _within(stamp, others, margin=1 if own.began else 0)
 
     def _compare(self, run: Run, arrival: Arrival, *, is_in_order: bool) -> None:
-        number, content = arrival.number, run.content
+        number = arrival.number
+        content = run.content
         if number != self.next:
-            self.first, self.total = number, 0
-        self.next, self.total = number + 1, (self.total + arrival.summand) & MASK
+            self.first = number
+            self.total = 0
+        self.next = number + 1
+        self.total = (self.total + arrival.summand) & MASK
         ends_block = number == content.end_of_block(number)
         has_caught_up = number == run.high and not is_in_order
         if (ends_block or has_caught_up) and content.sum_of(self.first, number) not in (None, self.total):
             self.differs = self.differs or (self.first, number)
         if ends_block:
-            self.first, self.total = number + 1, 0
+            self.first = number + 1
+            self.total = 0
 
     def _set_until(self, run: Run, *, is_only_run: bool) -> None:
         self.until = run.content.end_of_block(self.next)

@@ -7,8 +7,8 @@ from decimal import Decimal
 from typing import Any
 
 from nsebus.base.clock import IST
-from nsebus.codec.numbers import to_units
-from nsebus.codec.times import month_abbreviation
+from nsebus.base.numbers import to_units
+from nsebus.base.times import month_abbreviation
 from nsebus.feeds import fo, snapshot
 from nsebus.feeds.catalogue import SPEC_BY_TOPIC
 from nsebus.feeds.layout import BBMM_WORDS, Field, Kind, Layout, Nest, Origin, Slot
@@ -49,7 +49,8 @@ def encode_row(code: str, layout: Layout, record: Mapping[str, Any]) -> bytes:
 
 
 def encode_cell(field: Field, value: Any, padding: bytes = b" ") -> bytes:
-    if binary := _BINARY.get(field.kind):
+    binary = _BINARY.get(field.kind)
+    if binary:
         return bytes(field.width) if value is None else binary(value, field.width)
     if field.kind is Kind.FLAG:
         return field.letters[not value].encode().ljust(field.width)

@@ -97,9 +97,10 @@ class Framing:
         size = len(datagram) - BATCH_HEADER_SIZE
         if 0 < size <= 0xFFFF:
             flag, stated, count = self._batch.unpack_from(datagram)
-            if stated != size and self.adds_up(
-                batch := self._batch.pack(flag, size, count) + datagram[-size:]
-            ):
+            if stated == size:
+                return datagram
+            batch = self._batch.pack(flag, size, count) + datagram[-size:]
+            if self.adds_up(batch):
                 return batch
         return datagram
 
@@ -113,7 +114,9 @@ class Framing:
     def split(self, stream: bytes) -> tuple[list[bytes], bytes]:
         """The whole batches at the start of a stream, and the rest: part of one, or bytes with no flag."""
         batches = []
-        start, end, unpack = 0, len(stream), self._batch.unpack_from
+        start = 0
+        end = len(stream)
+        unpack = self._batch.unpack_from
         while start + BATCH_HEADER_SIZE <= end:
             flag, size, _count = unpack(stream, start)
             stop = start + BATCH_HEADER_SIZE + size
@@ -142,7 +145,8 @@ class Framing:
 
     def messages(self, batch: bytes) -> Iterator[Message]:
         """Raises DataError on reaching what cannot be stepped through."""
-        payload, start = self.payload(batch), 0
+        payload = self.payload(batch)
+        start = 0
         while start < len(payload):
             message = self.message_at(payload, start)
             start += len(message.wire)
@@ -161,7 +165,8 @@ class Framing:
         return self._batch.pack(not compress, len(body), len(messages)) + body
 
 
-BIG_ENDIAN, LITTLE_ENDIAN = Framing(">"), Framing("<")
+BIG_ENDIAN = Framing(">")
+LITTLE_ENDIAN = Framing("<")
 
 
 def framing_of(feed: Feed) -> Framing:

@@ -1,43 +1,25 @@
-"""Records as JSON: exact decimals, ISO times in IST, and bytes in base64."""
+"""Records as JSON: exact decimals as strings, ISO times, bytes in base64, and null for NaN or infinity."""
 
 import base64
-import json
-import math
 from collections.abc import Mapping
-from datetime import date, datetime
-from decimal import Decimal
 from typing import Any
 
-from nsebus.base.clock import IST
+import pydantic_core
+
+
+def encode(value: object) -> bytes:
+    """For a value with no bytes in it. A time keeps its zone, which in every record is IST."""
+    return pydantic_core.to_json(value, inf_nan_mode="null", ensure_ascii=True)
+
+
+def to_json(record: Mapping[str, Any] | list[Any]) -> str:
+    if isinstance(record, Mapping) and bytes in map(type, record.values()):
+        record = {name: to_text(each) if isinstance(each, bytes) else each for name, each in record.items()}
+    return encode(record).decode()
 
 
 def to_text(value: Any) -> str:
     """The spelling of a value that JSON has no type for."""
-    if isinstance(value, Decimal):
-        return f"{value:f}"
-    if isinstance(value, datetime):
-        return value.astimezone(IST).isoformat()
-    if isinstance(value, date):
-        return value.isoformat()
     if isinstance(value, bytes):
-        return base64.b64encode(value).decode()
-    raise TypeError(f"{type(value).__name__} has no JSON form")
-
-
-_encode = json.JSONEncoder(default=to_text, allow_nan=False).encode
-
-
-def to_json(record: Mapping[str, Any]) -> str:
-    try:
-        return _encode(record)
-    except ValueError:
-        return _encode(_finite(record))
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity, though a Corporate feed's float may be either."""
-    if isinstance(value, Mapping):
-        return {key: _finite(inner) for key, inner in value.items()}
-    if isinstance(value, list):
-        return [_finite(inner) for inner in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return base64.b64encode(value).decode()  # pydantic's alphabet is the one for URLs
+    return str(pydantic_core.to_jsonable_python(value))

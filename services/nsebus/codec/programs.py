@@ -7,8 +7,8 @@ from typing import Any
 
 import fastavro
 
+from nsebus.avro.framing import frame
 from nsebus.codec._transcoder import Program, Transcoder
-from nsebus.codec.avro import frame
 from nsebus.feeds.layout import Kind, Layout, Naming, Nest, Origin, Slot
 
 __all__ = ["Program", "Transcoder", "compile_layout"]

@@ -28,7 +28,9 @@ class Recogniser:
     """Knows one source's messages: the specification's, as its settings change them."""
 
     def __init__(self, name: str, source: Source) -> None:
-        self._name, self._source, self._types = name, source, source.message_types
+        self._name = name
+        self._source = source
+        self._types = source.message_types
         self._batches = batches = source.spec.batches
         self._control_codes = batches.control_codes
         self._unchecked = set(map(batches.label, batches.unchecked_codes))
@@ -39,7 +41,8 @@ class Recogniser:
         } | {code: message for message, code in source.codes.items()}
 
     def __call__(self, message: Message) -> Recognised:
-        code, size = message.code, len(message.wire) - OVERHEAD
+        code = message.code
+        size = len(message.wire) - OVERHEAD
         label = self._batches.label(code)
         if self._batches.codes == "unpublished" and label not in self._types:
             return self._by_name_or_length(message, size)

@@ -1,15 +1,55 @@
 """Tells a new message from a repeat, a late fill and a restart of the numbering."""
 
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import NamedTuple
 
 from nsebus.codec import spans
-from nsebus.codec.block_sums import BlockSums
 from nsebus.codec.spans import Span
 
+MOST_BLOCKS = 128
+MASK = (1 << 20) - 1
 MAX_OPEN_GAPS = 10_000
 """Beyond this the oldest gap stays open for good, which bounds a checkpoint."""
 STRAY_DISTANCE = 10_000
+
+
+def summand(number: int, checksum: bytes) -> int:
+    """What one message adds to its block. The checksum's two bytes may come in either order."""
+    return (min(checksum) << 8 | max(checksum)) * (2 * number + 1) & MASK
+
+
+@dataclass
+class BlockSums:
+    """For each block of `size` numbers, a sum over the messages seen. A late one can be added at any time."""
+
+    size: int = 1
+    """It doubles as the run grows, which bounds a checkpoint."""
+    sums: list[int] = field(default_factory=list)
+    known_after: int = 0
+    """Up to this number, some messages count as seen but are in no sum."""
+
+    def add(self, number: int, value: int, high: int) -> None:
+        """`high` is the run's highest number before this message."""
+        if not self.sums:
+            self.known_after = high
+        top = max(number, high)
+        while top > self.size * MOST_BLOCKS:
+            pairs = zip_longest(self.sums[::2], self.sums[1::2], fillvalue=0)
+            self.size = 2 * self.size
+            self.sums = [(one + other) & MASK for one, other in pairs]
+        self.sums += [0] * (self.end_of_block(top) // self.size - len(self.sums))
+        block = (number - 1) // self.size
+        self.sums[block] = (self.sums[block] + value) & MASK
+
+    def end_of_block(self, number: int) -> int:
+        return -(-number // self.size) * self.size
+
+    def sum_of(self, first: int, last: int) -> int | None:
+        """Of the blocks from `first` to the one that holds `last`. None if that cannot be told."""
+        if first <= self.known_after or (first - 1) % self.size or not self.sums:
+            return None
+        return sum(self.sums[(first - 1) // self.size : self.end_of_block(last) // self.size]) & MASK
 
 
 class Arrival(NamedTuple):
@@ -79,7 +119,8 @@ class Run:
     def admit(self, arrival: Arrival) -> Verdict:
         if self.has_seen(arrival):
             return Verdict(repeat=True)
-        number, filled = arrival.number, self._forget_stray(arrival)
+        number = arrival.number
+        filled = self._forget_stray(arrival)
         opened = (self.high + 1, number - 1) if number > self.high + 1 else None
         late = spans.holds(self.missing, number)
         self.content.add(number, arrival.summand, self.high)
@@ -92,7 +133,8 @@ class Run:
             spans.remove(self.missing, number)
             filled = (number, number)
         if not late:
-            self.high, self.latest = max(self.high, number), max(self.latest, arrival.stamp)
+            self.high = max(self.high, number)
+            self.latest = max(self.latest, arrival.stamp)
         elif arrival.stamp > self.latest:
             self.highest_fill = max(self.highest_fill, number)
             self.latest_fill = max(self.latest_fill, arrival.stamp)
@@ -169,7 +211,9 @@ class Stream:
     def run_of(self, arrival: Arrival) -> int:
         """The run that the arrival belongs to, which is a new one if it shows a restart."""
         self._admit_ignored(arrival)
-        runs, stamp, newest = self.runs, arrival.stamp, len(self.runs) - 1
+        runs = self.runs
+        stamp = arrival.stamp
+        newest = len(self.runs) - 1
         index = self.following.get(arrival.origin, 0 if stamp else newest)
         while index < newest and runs[index].ended_before(arrival) and stamp >= runs[index + 1].began > 0:
             index += 1

@@ -65,7 +65,8 @@ def pack_login(feed: Feed, login: Login) -> bytes:
 
 
 def read_login(feed: Feed, message: Message) -> Login:
-    credentials, resends = _credentials(feed), SPECS[feed].login.resend_codes
+    credentials = _credentials(feed)
+    resends = SPECS[feed].login.resend_codes
     _expect_size(message, credentials.size + (_POSITIONS.size if resends else 0))
     user, password, new_password, confirmation = map(text_of, credentials.unpack_from(message.data))
     positions = _POSITIONS.unpack_from(message.data, credentials.size) if resends else (0, 0, 0)

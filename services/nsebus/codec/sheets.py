@@ -43,13 +43,27 @@ class Dialect(NamedTuple):
     """The source's own. A date that fits one is left as it is."""
 
 
+def _spellings(codes: Iterable[str]) -> str:
+    return "|".join(f"{code}|{int.from_bytes(code.encode())}" for code in codes)
+
+
 def _row_start(codes: Iterable[str]) -> re.Pattern[str]:
-    either = "|".join(f"{code}|{int.from_bytes(code.encode())}" for code in codes)
+    either = _spellings(codes)
     return re.compile(rf'^[ \ufeff]*"? *(?:{either})(?:\.0)? *"? *([,;\t|])', re.MULTILINE | re.IGNORECASE)
 
 
 def has_rows(text: str, codes: Iterable[str] = stockwise.MESSAGES) -> bool:
     return _row_start(codes).search(text) is not None
+
+
+def row_shape(separator: str, types: Mapping[str, MessageType]) -> bytes:
+    """A pattern for the start of a row in UTF-8: any code and then many cells, or a short row's code."""
+    short = _spellings(code for code, kind in types.items() if kind.is_ignored or fewest_cells(kind) < 9)
+    padding = rf"[^A-Za-z0-9{separator}\n]{{0,32}}"
+    any_code = r"(?:[A-Za-z]{2}|[0-9]{5}(?:\.0)?|(?:\xef[\xbc\xbd].){2})"
+    long_row = rf"{any_code}{padding}(?:[{separator}][^{separator}\n]*+){{9}}"
+    short_row = rf"(?i:{short})(?:\.0)?{padding}[{separator}]"
+    return f"{padding}(?:{long_row}|{short_row})".encode()
 
 
 def dialect_of(text: str, codes: Iterable[str]) -> Dialect:
@@ -62,7 +76,7 @@ def dialect_of(text: str, codes: Iterable[str]) -> Dialect:
     edge = '"' if separator == "," else f'["{separator}]'
     commas = re.search(rf"{edge} *-?[0-9][0-9. \u00a0\u202f]*,[0-9]{{1,2}} *{edge}", sample)
     points = re.search(rf'["{separator}] *-?[0-9]+\.[0-9]{{1,2}} *["{separator}]', sample)
-    dates = [(int(left), int(right)) for left, right, _ in _SLASH_DATE.findall(text)] if "/" in text else []
+    dates = {(int(date[1]), int(date[2])) for date in _SLASH_DATE.finditer(text if "/" in text else "")}
     orders = {left > right for left, right in dates if max(left, right) > 12}
     return Dialect(
         separator,
@@ -96,8 +110,9 @@ def bare(cell: str) -> str:
 def code_of(cell: str) -> str:
     """A row's code, which may be written as the number of its two letters: 17230 is CN."""
     text = bare(cell.translate(_HALF_WIDTH)).upper()
-    if (found := re.fullmatch(r"([0-9]{5})(?:\.0)?", text)) and (number := int(found[1])) <= 0xFFFF:
-        letters = number.to_bytes(2)
+    found = re.fullmatch(r"([0-9]{5})(?:\.0)?", text)
+    if found and int(found[1]) <= 0xFFFF:
+        letters = int(found[1]).to_bytes(2)
         return letters.decode() if letters.isalpha() and letters.isupper() else text
     return text
 
@@ -111,7 +126,8 @@ def is_title(cells: list[str]) -> bool:
 def without_cut_quote(text: str, separator: str, types: Mapping[str, MessageType]) -> str:
     """A last quote that is cut in its turnover would pass for one from before September 2024."""
     before, line_end, last = text.rpartition("\n")
-    start, cells = last.partition(separator)[0], last.count(separator)
+    start = last.partition(separator)[0]
+    cells = last.count(separator)
     kind = types.get(code_of(start))
     if not kind or kind.specified_as not in stockwise.BEFORE_SEPTEMBER_2024 or cells != fewest_cells(kind):
         return text
@@ -174,7 +190,9 @@ def _respell(field: Field, text: str, dialect: Dialect) -> str:
     if field.kind in (Kind.DATE, Kind.DATETIME) and (found := _SLASH_DATE.match(text)):
         if to_iso(text, dialect.date_formats):
             return text
-        left, right, year = found[1], found[2], found[3] if len(found[3]) == 4 else f"20{found[3]}"
+        left = found[1]
+        right = found[2]
+        year = found[3] if len(found[3]) == 4 else f"20{found[3]}"
         if dialect.day_first is None:
             return f"{left}/{right}/{year}{text[found.end() :]}"
         day, month = (left, right) if dialect.day_first else (right, left)

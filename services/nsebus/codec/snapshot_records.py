@@ -4,30 +4,64 @@ from collections.abc import Iterator, Mapping
 from itertools import islice
 
 from nsebus.feeds.layout import Layout
-from nsebus.feeds.snapshot import HEADER, INTERVAL, SECURITY
+from nsebus.feeds.snapshot import BROADCAST, BROADCAST_MESSAGE, HEADER, INTERVAL, SECURITY, SPEC
 
 Layouts = Mapping[tuple[int, int], Layout]
 
+MOST_STRAYS = 100
+"""A file with more records or lines that are nothing like its format gets one dead letter for them all."""
 _DECISIVE_MAJORITY = 32
 
 
 def walk(data: bytes) -> Iterator[tuple[int, int, int]]:
-    """Each whole record's start, transcode and length."""
-    start = 0
+    """Each whole record's start, transcode and length, up to where the file is plainly something else."""
+    is_checked = False
+    for start, transcode, length in _headers(data, 0):
+        if not (is_checked or _is_plausible(transcode, length)):
+            strays = (at for at, code, size in _headers(data, start) if not _is_plausible(code, size))
+            if any(islice(strays, MOST_STRAYS, None)):
+                return
+            is_checked = True
+        yield start, transcode, length
+
+
+def _headers(data: bytes, start: int) -> Iterator[tuple[int, int, int]]:
     while start + HEADER.size <= len(data):
-        transcode, _, length = HEADER.unpack_from(data, start)
+        transcode, length = header_at(data, start)
         if not HEADER.size <= length <= len(data) - start:
             return
         yield start, transcode, length
         start += length
 
 
+def header_at(data: bytes, start: int) -> tuple[int, int]:
+    """A record's transcode and length. A broadcast has a fixed size, and may give only its text's."""
+    transcode, _, length = HEADER.unpack_from(data, start)
+    stop = start + BROADCAST_MESSAGE.size
+    if transcode == BROADCAST and length < BROADCAST_MESSAGE.size and stop <= len(data):
+        follows = int.from_bytes(data[stop : stop + 2], "little")
+        if stop == len(data) or str(follows) in SPEC.messages:
+            return transcode, BROADCAST_MESSAGE.size
+    return transcode, length
+
+
+def broadcast_text(record: bytes) -> bytes:
+    """Without what lies beyond the length that its header gives."""
+    _, _, length = HEADER.unpack_from(record)
+    return record[HEADER.size :][:length]
+
+
+def _is_plausible(transcode: int, length: int) -> bool:
+    """NSE's transcodes have one digit, and its shortest record has 50 bytes."""
+    return transcode < 1000 and length >= 32
+
+
 def whole_size(data: bytes) -> int:
     """Where the last whole record ends."""
-    _, _, length = next(walk(data), (0, 0, 0))
-    if length and len(data) % length == 0:
+    _, transcode, length = next(walk(data), (0, 0, 0))
+    if _is_plausible(transcode, length) and len(data) % length == 0:
         count = len(data) // length
-        if all(data[at::length] == data[at : at + 1] * count for at in (6, 7)):
+        if all(data[at::length] == data[at : at + 1] * count for at in (1, 6, 7)):
             return len(data)  # all of one length, as in every real file: no need to walk
     return sum(length for _, _, length in walk(data))
 
@@ -50,7 +84,8 @@ def is_open_first(data: bytes, layouts: Layouts) -> bool:
     }
     lead = 0
     for start, transcode, length in walk(data):
-        if place := places.get((transcode, length)):
+        place = places.get((transcode, length))
+        if place:
             prices, sign_of_life = place
             record = data[start : start + length]
             if not any(record[sign_of_life]):
@@ -76,7 +111,8 @@ def names_by_token(master: bytes, layouts: Layouts) -> dict[int, bytes]:
     longest = dict(sorted(places))
     names = {}
     for start, transcode, length in walk(master):
-        if place := places.get((transcode, min(length, longest.get(transcode, 0)))):
+        place = places.get((transcode, min(length, longest.get(transcode, 0))))
+        if place:
             token, symbol, series = place
             record = master[start : start + length]
             name = record[symbol].partition(b"\0")[0].rstrip(b" ") + b"\0" + record[series]

@@ -1,5 +1,6 @@
 """The exchange's time stamps in a message or a file, and the trade date that they point to."""
 
+import re
 from collections import Counter
 from contextlib import suppress
 from datetime import date, timedelta
@@ -7,11 +8,11 @@ from datetime import date, timedelta
 from nsebus.base.clock import SECOND, to_datetime, trade_date_at
 from nsebus.base.errors import DataError
 from nsebus.base.settings import Source
-from nsebus.base.text import decode_document
+from nsebus.base.times import EPOCH_1980
 from nsebus.codec import sheets, snapshot_records
-from nsebus.codec.cells import Reading, read_cell
+from nsebus.codec.cells import CellReading, read_cell
 from nsebus.codec.gzip_files import gunzip
-from nsebus.codec.times import EPOCH_1980
+from nsebus.codec.text import decode_document
 from nsebus.feeds import snapshot
 from nsebus.feeds.files import CSV, NUMBERED
 from nsebus.feeds.layout import Layout
@@ -20,13 +21,15 @@ Stamps = Counter[int]
 """Counts of seconds as they were sent, from 1970 or 1980. Each has the number of records it stands for."""
 
 _SAMPLED_ROWS = 64
+_LONGEST_ROW = 4096
 _STAMPED_TRANSCODES = set(map(str, (snapshot.PRE_OPEN, snapshot.QUOTES, snapshot.INDICES, snapshot.AUCTIONS)))
 
 
 def stamp_in(layout: Layout, cell: bytes) -> int:
     """The count of seconds in a `ts_event` cell, or 0 if it is blank or damaged."""
     with suppress(ValueError):
-        if moment := read_cell(layout.cells["ts_event"], cell, Reading(epoch_pivot=0)):
+        moment = read_cell(layout.cells["ts_event"], cell, CellReading(epoch_pivot=0))
+        if moment:
             return int(moment.timestamp())
     return 0
 
@@ -51,13 +54,17 @@ def _record_stamps(source: Source, data: bytes) -> Stamps:
 
 def row_stamps(source: Source, text: str) -> Stamps:
     """Of rows spread evenly over a Stock Wise file."""
-    lines, dialect, stamps = text.split("\n"), sheets.dialect_of(text, source.message_types), Stamps()
-    step = 1 + len(lines) // _SAMPLED_ROWS
-    for line in lines[::step]:
+    dialect = sheets.dialect_of(text, source.message_types)
+    stamps = Stamps()
+    step = 1 + text.count("\n") // _SAMPLED_ROWS
+    stride = len(text) // _SAMPLED_ROWS if step > 1 else 0
+    for line in re.findall(rf"([^\n]{{0,{_LONGEST_ROW}}})(?s:.{{0,{stride}}})[^\n]*\n?", text):
         with suppress(DataError):
-            code, *cells = sheets.split_row(line, dialect.separator)
-            kind = source.message_types.get(code := sheets.code_of(code))
-            if kind and not kind.is_ignored and "ts_event" in (layout := sheets.layout_of(kind)).cells:
+            first, *cells = sheets.split_row(line, dialect.separator)
+            code = sheets.code_of(first)
+            kind = source.message_types.get(code)
+            if kind and not kind.is_ignored and "ts_event" in sheets.layout_of(kind).cells:
+                layout = sheets.layout_of(kind)
                 fitted = sheets.fit_row(code, kind, cells, dialect, decode_longer=True, source="")
                 stamps[stamp_in(layout, fitted[layout.cell("ts_event")])] += step
     del stamps[0]

@@ -9,7 +9,7 @@ from nsebus.codegen.outputs import ROOT, generated_files, stale_files
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m nsebus.operations.generate", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m nsebus.codegen", description=__doc__)
     parser.add_argument("--check", action="store_true", help="write nothing, and fail on any drift")
     parser.add_argument(
         "--amend", nargs="+", default=(), metavar="NAME", help="unreleased schemas to rewrite in place"

@@ -1,12 +1,12 @@
 """The reference of every topic and field."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from nsebus.avro.schema import ENVELOPE, Schema
 from nsebus.base.settings.cluster import Retention
 from nsebus.bus.catalogue import raw_topic
 from nsebus.bus.topic import Topic
-from nsebus.codec.schema import ENVELOPE, Schema
 from nsebus.codegen.shapes import (
     by_family,
     constant_name,
@@ -39,10 +39,8 @@ A new version of a schema only ever adds nullable fields, so any reader can read
 _RAW = """\
 ## Raw topics
 
-`nse.raw.SOURCE` has one partition and no keys. A value is a batch, a datagram or a chunk of a file, as it was
-received. Its `nsebus` header is JSON with `version`, `feed`, `trade_date`, `ts_recv` and `origin`, and for
-a chunk a `file` with `name`, `digest` (SHA-256), `index` and `count`. It is kept {market}, or {corporate}
-for Corporate Data. Topics under `nse.internal.` belong to the services, and may change in any release.
+`nse.raw.SOURCE` holds [what NSE sent](decoder.md#raw-records).
+It is kept {market}, or {corporate} for Corporate Data.
 """
 
 
@@ -80,21 +78,43 @@ def _index(topics: list[Topic]) -> str:
 
 def _page(family: str, schemas: Mapping[str, Schema], topics: list[Topic]) -> Iterator[str]:
     yield f"{_NOTICE}\n\n# {_TITLES[family]}\n"
-    yield f"The classes are in `nsebus.client.records.{family}`. [All topics](../topics.md).\n"
+    yield f"The classes are in `nsebus.client.records.{family}`. [All topics](../topics.md)."
+    starting = [each["name"] for each in schemas.values() if _own_fields(each) != each["fields"]]
+    who = "Each record" if len(starting) == len(schemas) else " and ".join(starting)
+    yield f"{who} starts with [the common fields](../topics.md#fields-of-every-decoded-record).\n"
+    shared = _shared_fields(schemas.values())
+    if shared:
+        yield "## Fields that several records have\n"
+        yield from _fields(shared)
     shown = set()
     for name, schema in schemas.items():
         names = [f"`nse.{t.name}` (`topics.{constant_name(t)}`)" for t in topics if t.schema_name == name]
-        yield f"## {schema['name']}\n\n{schema['doc']}. On {', '.join(names)}.\n"
-        fields = schema["fields"]
-        if tuple(fields[: len(ENVELOPE)]) == ENVELOPE:
-            fields = fields[len(ENVELOPE) :]
-            yield "It starts with [the common fields](../topics.md#fields-of-every-decoded-record).\n"
+        yield f"## {schema['name']}\n\n{schema['doc']}. On {', '.join(names)}."
+        fields = _own_fields(schema)
+        above = [f"`{field['name']}`" for field in fields if field in shared]
+        if above:
+            yield f"It has {', '.join(above)}, [as above](#fields-that-several-records-have)."
+        yield ""
+        fields = [field for field in fields if field not in shared]
         yield from _fields(fields) if fields else ()
         for inner in nested_records(schema):
             if inner["name"] not in shown:
                 shown.add(inner["name"])
                 yield f"### {inner['name']}\n"
                 yield from _fields(inner["fields"])
+
+
+def _own_fields(schema: Schema) -> list[Schema]:
+    fields: list[Schema] = schema["fields"]
+    return fields[len(ENVELOPE) :] if tuple(fields[: len(ENVELOPE)]) == ENVELOPE else fields
+
+
+def _shared_fields(schemas: Iterable[Schema]) -> list[Schema]:
+    """Those that three records or more declare alike. Of one name, it is the commonest."""
+    fields = [field for schema in schemas for field in _own_fields(schema)]
+    names = dict.fromkeys(field["name"] for field in fields)
+    commonest = (max((each for each in fields if each["name"] == name), key=fields.count) for name in names)
+    return [field for field in commonest if fields.count(field) >= 3]
 
 
 def _fields(fields: tuple[Schema, ...] | list[Schema]) -> Iterator[str]:

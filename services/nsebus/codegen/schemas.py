@@ -5,25 +5,35 @@ import json
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
+from nsebus.avro.compatibility import breaks
+from nsebus.avro.schema import Schema
 from nsebus.base.errors import SetupError
 from nsebus.bus.schema_files import SchemaFile, read_schema_files
-from nsebus.codec.compatibility import breaks
-from nsebus.codec.schema import Schema
 
 SUMS = "SHA256SUMS"
 """Each file's digest, in `sha256sum`'s format. It is how an edit or a deletion is noticed."""
 
 
-def schema_files(folder: Path, declared: Mapping[str, Schema], amend: Collection[str] = ()) -> dict[str, str]:
-    """The texts that the folder should hold. Raises SetupError where a reader or a record would break."""
+def schema_history(
+    folder: Path, declared: Mapping[str, Schema], amend: Collection[str] = ()
+) -> list[SchemaFile]:
+    """The files that the folder should hold. Raises SetupError where a reader or a record would break."""
     if problems := list(_tampering(folder, amend)):
         raise SetupError("\n".join(problems))
     history = _with_changes(read_schema_files(folder), declared, amend)
     if problems := list(_breaking(history, declared)):
         raise SetupError("\n".join(problems))
-    texts = {
-        file.path(Path()).as_posix(): to_text(file.schema) for files in history.values() for file in files
-    }
+    return [file for name in sorted(history) for file in history[name]]
+
+
+def bundle(files: list[SchemaFile]) -> str:
+    """The client's copy, with a line for each."""
+    lines = ",\n".join(map(json.dumps, files))
+    return f"[\n{lines}\n]\n"
+
+
+def schema_files(files: list[SchemaFile]) -> dict[str, str]:
+    texts = {file.path(Path()).as_posix(): to_text(file.schema) for file in files}
     return texts | {SUMS: "".join(f"{_digest(texts[name].encode())}  {name}\n" for name in sorted(texts))}
 
 

@@ -1,8 +1,12 @@
 """The reference of every setting, from the settings' own declarations."""
 
+import ast
+import inspect
 import json
+from collections import defaultdict
 from collections.abc import Iterator
-from typing import Literal, get_args, get_origin
+from itertools import pairwise
+from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
@@ -10,7 +14,7 @@ from pydantic_core import to_jsonable_python
 
 from nsebus.base.settings import Settings
 from nsebus.base.settings.loading import section_in
-from nsebus.base.settings.section import Hours
+from nsebus.base.settings.section import Hours, Section
 
 _OPENING = """\
 # Every setting
@@ -30,7 +34,10 @@ def _section(section: type[BaseModel], path: str, heading: str) -> Iterator[str]
         if (found := section_in(field.annotation)) and found is not Hours
     }
     yield from (f"## {heading}", "", "| Setting | Default | Meaning |", "|---|---|---|")
-    yield from (_row(name, field) for name, field in section.model_fields.items() if name not in inner)
+    docs = _docstrings(section)
+    yield from (
+        _row(name, field, docs[name]) for name, field in section.model_fields.items() if name not in inner
+    )
     yield ""
     for name, found in inner.items():
         container = get_origin(section.model_fields[name].annotation)
@@ -38,14 +45,26 @@ def _section(section: type[BaseModel], path: str, heading: str) -> Iterator[str]
         yield from _section(found, f"{table}.", f"`[[{table}]]`" if container is tuple else f"`[{table}]`")
 
 
-def _row(name: str, field: FieldInfo) -> str:
+def _docstrings(section: type[BaseModel]) -> defaultdict[str, str]:
+    """Of its fields. Pydantic can read them too, but would then parse the source at every command's start."""
+    found = defaultdict(str)
+    for each in reversed([base for base in section.__mro__ if issubclass(base, Section)]):
+        definition: Any = ast.parse(inspect.getsource(each)).body[0]
+        for pair in pairwise(definition.body):
+            match pair:
+                case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                    found[name] = text
+    return found
+
+
+def _row(name: str, field: FieldInfo, doc: str) -> str:
     default = (
         None if field.is_required() else to_jsonable_python(field.get_default(call_default_factory=True))
     )
     shown = "" if default in (None, [], {}) else f"`{_to_toml(default)}`"
     kinds = (field.annotation, *get_args(field.annotation))
     choices = [f"`{choice}`" for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)]
-    meaning = " ".join((field.description or "").split())
+    meaning = " ".join(doc.split())
     return f"| `{name}` | {shown} | {meaning}{f' Choose from {_listed(choices)}.' if choices else ''} |"
 
 

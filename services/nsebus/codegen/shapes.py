@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from nsebus.avro.schema import Schema
 from nsebus.bus.topic import Topic
-from nsebus.codec.schema import Schema
 from nsebus.derived.columns import VERSION
 
 

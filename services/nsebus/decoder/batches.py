@@ -7,13 +7,12 @@ from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Source
 from nsebus.bus.raw import ingest_of
 from nsebus.codec.advice import length_remedy
-from nsebus.codec.block_sums import summand
-from nsebus.codec.cells import read_cell, text_of
+from nsebus.codec.captures import find_sound
+from nsebus.codec.cells import cut, read_cell, text_of
 from nsebus.codec.conflicts import Comparison
 from nsebus.codec.frames import BATCH_HEADER_SIZE, OVERHEAD, Message, checksum, framing_of
-from nsebus.codec.plain import cut
 from nsebus.codec.recognition import Recognised, Recogniser
-from nsebus.codec.sequences import Arrival, Stream, Verdict
+from nsebus.codec.sequences import Arrival, Stream, Verdict, summand
 from nsebus.decoder.outlet import Outlet
 from nsebus.decoder.sessions import Place, opens_market
 from nsebus.decoder.state import DayState
@@ -27,7 +26,8 @@ class BatchDecoder:
     """Checks, numbers and publishes each message in one source's batches."""
 
     def __init__(self, name: str, source: Source, outlet: Outlet, *, compiled: bool) -> None:
-        self._source, self._outlet = source, outlet
+        self._source = source
+        self._outlet = outlet
         self._framing = framing_of(source.feed)
         self._recognise = Recogniser(name, source)
         spec = source.spec
@@ -47,10 +47,10 @@ class BatchDecoder:
         data = self._framing.resized(data)
         comparison = self._comparison(day, self._market_stream, origin) if self._market_stream else None
         if comparison and comparison.conflict:
-            for batch in self._framing.split(data)[
-                0
-            ]:  # there may be a whole day of them, so none is inflated
-                self._outlet.count_input(messages := self._framing.message_count(batch))
+            batches, _ = self._framing.split(data)
+            for batch in batches:  # there may be a whole day of them, so none is inflated
+                messages = self._framing.message_count(batch)
+                self._outlet.count_input(messages)
                 self._outlet.set_aside_conflicting(messages)
             return
         while True:  # a datagram may hold more than one batch
@@ -63,15 +63,24 @@ class BatchDecoder:
             else:
                 self._decode_payload(day, origin, payload, comparison)
             data = data[size:]
-            if not data:
+            if not data.strip(b"\0"):  # padding
+                return
+            is_several = len(self._framing.split(data)[0]) > 1
+            if is_several and find_sound(self._framing, data, 0, len(data)) is None:
+                junk = DataError(
+                    Reason.BAD_FRAME, f"{len(data)} bytes hold no sound batch; check their source"
+                )
+                self._outlet.dead_letter(junk, data)
                 return
 
     def _decode_payload(
         self, day: DayState, origin: str, payload: bytes, comparison: Comparison | None
     ) -> None:
-        start, transcoder = 0, self._outlet.transcoder
+        start = 0
+        transcoder = self._outlet.transcoder
         while start < len(payload):
-            if self._programs and (stream := day.streams.get(self._market_stream)):
+            stream = day.streams.get(self._market_stream)
+            if self._programs and stream:
                 run = stream.newest_run_of(origin)
                 if run and run.high >= self._digests and not (comparison and comparison.conflict):
                     self._outlet.mark_sessions(day.sessions.through((len(stream.runs) - 1, run.high)))
@@ -96,7 +105,8 @@ class BatchDecoder:
             start += len(message.wire)
 
     def _decode_message(self, day: DayState, origin: str, message: Message, known: Recognised) -> None:
-        layout, data = known.layout, message.data
+        layout = known.layout
+        data = message.data
         self._check_intact(message, known)
         if layout is None and known.unknown is None and not known.is_ignored:
             self._outlet.count("set aside", "control")
@@ -149,7 +159,8 @@ class BatchDecoder:
         """False for a message that it sets aside, as a repeat or a conflict."""
         if known.stream is None and known.layout:  # a Corporate end of feed
             self._outlet.number(None)
-            repeat, day.ended = day.ended, True
+            repeat = day.ended
+            day.ended = True
             if repeat:
                 self._outlet.set_aside_repeat()
             return not repeat
@@ -191,7 +202,8 @@ class BatchDecoder:
         if comparison.conflict:
             return None
         verdict = comparison.admit(day.stream(stream), arrival, is_timed=stream == self._market_stream)
-        if numbers := comparison.conflict:
+        numbers = comparison.conflict
+        if numbers:
             where = f"at number {numbers[0]}" if numbers[0] == numbers[1] else "within numbers {} to {}"
             self._outlet.report_conflict(
                 f"a capture differs from the {stream} messages that were loaded, {where.format(*numbers)}, "
@@ -206,14 +218,16 @@ class BatchDecoder:
         """None for a receiver."""
         if self._outlet.ingest is None:
             return None
-        if (key := f"{stream}|{origin}") not in day.comparisons:
+        key = f"{stream}|{origin}"
+        if key not in day.comparisons:
             day.comparisons = dict([*day.comparisons.items(), (key, Comparison())][-_COMPARISONS_KEPT:])
         return day.comparisons[key]
 
     def _follow_sessions(
         self, day: DayState, stream: Stream, place: Place, message: Message, known: Recognised
     ) -> None:
-        if known.layout and (is_open := opens_market(known.layout)) is not None:
+        is_open = opens_market(known.layout) if known.layout else None
+        if known.layout and is_open is not None:
             is_early = not (stream.gaps or stream.runs[0].latest)
             market = message.data[known.layout.span("market_type")]
             day.sessions.add(place, market, is_open=is_open, is_early=is_early)

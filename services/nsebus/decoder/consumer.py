@@ -7,32 +7,36 @@ from typing import NamedTuple
 import structlog
 from confluent_kafka import KafkaError, Message, TopicPartition
 
-from nsebus.base import metrics
 from nsebus.base.clock import trade_date_at
 from nsebus.base.errors import DataError, Reason, SetupError
 from nsebus.base.waiting import Deadline
 from nsebus.bus.catalogue import CHECKPOINTS
 from nsebus.bus.checkpoints import Checkpoint, Position, read_checkpoints
 from nsebus.bus.cluster import Bus
-from nsebus.bus.first_writes import Output
-from nsebus.bus.raw import Raw, Receipt, raw_of
+from nsebus.bus.raw import Action, Raw, Receipt, raw_of
 from nsebus.bus.reading import kept_ranges
 from nsebus.bus.rights import check_refusal
 from nsebus.bus.strays import pass_over_message
+from nsebus.core.first_writes import Output
 from nsebus.decoder.core import SourceDecoder
-from nsebus.decoder.lost_checkpoints import checkpoints_from_output
+from nsebus.decoder.indexing import DecoderIndex
+from nsebus.decoder.lost_checkpoints import checkpoint_after, last_published
 from nsebus.decoder.markers import apply_marker
 from nsebus.decoder.resuming import NEVER_DECODED, RawTopic, Resumption, resume
 from nsebus.decoder.stored import RawHistory, StoredDays
-from nsebus.decoder.task import SourceTask
+from nsebus.decoder.task import LastPublished, SourceTask
 from nsebus.feeds.catalogue import FEEDS
+from nsebus.runtime import metrics
 
 log = structlog.get_logger(__name__)
 
 FETCH_RECORDS = 200
+_OPTIONS = {"queued.max.messages.kbytes": 1536}
+"""A live source's record waits behind all that has been fetched of another's backlog."""
+_SMALL_FILE_CHUNKS = 2
 _RETRY_SECONDS = 5
 _TURN_SECONDS = 0.05
-"""How long a repair works before the other sources have their turn."""
+"""How long a repair or a large file is worked on before the other sources have their turn."""
 
 
 class Skipping(NamedTuple):
@@ -55,9 +59,10 @@ class RawConsumer:
         self._reading: dict[str | None, str] = {}
         """The source of each topic that is being read."""
         self._retry: dict[str, Deadline] = {}
-        self._repairs: dict[str, Iterator[None]] = {}
-        """Markers that are being worked on. Their sources are not read meanwhile."""
-        self._consumer = bus.consumer()
+        self._long_jobs: dict[str, Iterator[None]] = {}
+        """Markers and large files that are being worked on. Their sources are not read meanwhile."""
+        self.index = DecoderIndex(bus, shards)
+        self._consumer = bus.consumer(_OPTIONS)
 
     def follow(self, topic_ids: Mapping[str, str]) -> bool:
         """Takes up new sources, and tries waiting ones again. Call it with nothing uncommitted."""
@@ -71,10 +76,14 @@ class RawConsumer:
             name, own = self._bus.raw_topic(source), saved[source]
             topic = RawTopic(name, topic_ids[source], kept[name, 0])
             found = {shard: own.get(shard) or NEVER_DECODED for shard in self._shards}
-            if lost := [n for n in self._shards if not own.get(n) and (n in empty or n in own)]:
-                found |= self._recover(source, topic, lost)
+            lost = [n for n in self._shards if not own.get(n) and (n in empty or n in own)]
+            unsure = [n for n in self._shards if n in lost or not found[n].state]
+            last = last_published(self._bus, source, topic, unsure, self._keep_alive) if unsure else {}
+            if last.keys() & lost:
+                found |= _recovered(source, topic, lost, last)
             read_all = partial(self._every_checkpoint, source, found)
             self._start(source, resume(topic, found, read_all, skip_expired=self._skipping.expired))
+            self.tasks[source].last_published = last
         return True
 
     def is_due(self, source: str) -> bool:
@@ -82,6 +91,14 @@ class RawConsumer:
 
     def pending(self) -> int:
         return sum(map(len, self._outputs.values()))
+
+    @property
+    def has_long_jobs(self) -> bool:
+        return bool(self._long_jobs)
+
+    @property
+    def busy_sources(self) -> int:
+        return sum(map(bool, self._outputs.values()))
 
     def fetch(self, seconds: float) -> list[Message]:
         """Waits only for the first record."""
@@ -97,7 +114,7 @@ class RawConsumer:
                 except SetupError as error:
                     self._wait(source, str(error))
                 yield
-        for source, steps in list(self._repairs.items()):
+        for source, steps in list(self._long_jobs.items()):
             try:
                 yield from self._give_turn(source, steps)
             except SetupError as error:
@@ -106,11 +123,12 @@ class RawConsumer:
 
     def take_outputs(self) -> list[Output]:
         """Checkpoints and records, for a transaction that begins after the last one has committed."""
-        topic, outputs = self._bus.topic(CHECKPOINTS.name), list[Output]()
+        topic = self._bus.topic(CHECKPOINTS.name)
+        outputs = self.index.take(self.tasks)
         for source, task in self.tasks.items():
             for key, state in self._days[source].take_unwritten():
                 value = Checkpoint(Position(), state).pack()
-                outputs += [(topic, value, key, shard) for shard in task.shards_that_need_older_days()]
+                outputs += [(topic, value, key, shard) for shard in task.shards_not_ahead()]
             checkpoints = task.take_checkpoints()
             values = {each: each.pack() for each in set(checkpoints.values())}
             outputs += [(topic, values[each], source, shard) for shard, each in checkpoints.items()]
@@ -141,6 +159,7 @@ class RawConsumer:
         try:
             raw = raw_of(message)
         except DataError as fault:
+            self.index.before(source, task, None)
             _reject(task, message, fault)
         except SetupError as newer:
             if self._skipping.newer:
@@ -150,14 +169,23 @@ class RawConsumer:
                     f"at offset {offset} of {message.topic()}, {newer}; if no newer release wrote it, "
                     "nsebus decode --skip-newer makes it a dead letter"
                 ) from None
+            self.index.before(source, task, None)
             _reject(task, message, DataError(Reason.BAD_FRAME, str(newer)))
         else:
-            if not raw.receipt.action:
+            self.index.before(source, task, raw)
+            chunk = raw.receipt.chunk
+            is_marker = raw.receipt.action not in (None, Action.COPY, Action.RESTORE)
+            if not (is_marker or (chunk and chunk.position + 1 == chunk.total > _SMALL_FILE_CHUNKS)):
                 return task.decode(raw)
             self._stop_reading(source)
-            steps = apply_marker(task.decoder, raw, RawHistory(self._bus, source))
-            self._repairs[source] = task.in_slices(offset, steps)
+            self._long_jobs[source] = self._act_on(source, task, raw) if is_marker else iter(task.decode(raw))
         return ()
+
+    def _act_on(self, source: str, task: SourceTask, marker: Raw) -> Iterator[None]:
+        yield from task.in_slices(
+            marker.offset, apply_marker(task.decoder, marker, RawHistory(self._bus, source))
+        )
+        self.index.after_marker(source, task, marker)
 
     def _give_turn(self, source: str, steps: Iterator[None]) -> Iterator[None]:
         turn = Deadline(_TURN_SECONDS)
@@ -165,7 +193,7 @@ class RawConsumer:
             yield
             if turn.passed:
                 return
-        del self._repairs[source]
+        del self._long_jobs[source]
         self._read(source)
 
     def _start(self, source: str, found: Resumption) -> None:
@@ -198,7 +226,7 @@ class RawConsumer:
 
     def _pause(self, source: str, seconds: float) -> None:
         self._stop_reading(source)
-        self._repairs.pop(source, None)
+        self._long_jobs.pop(source, None)
         self._retry[source] = Deadline(seconds)
 
     def _wait(self, source: str, reason: str) -> None:
@@ -207,15 +235,17 @@ class RawConsumer:
         self.tasks[source].waiting = reason
         self._pause(source, _RETRY_SECONDS)
 
-    def _recover(self, source: str, topic: RawTopic, shards: Sequence[int]) -> dict[int, Checkpoint]:
-        found = checkpoints_from_output(self._bus, source, topic, shards, self._keep_alive)
-        if found:
-            offsets = {shard: each.position.offset for shard, each in found.items()}
-            log.warning("checkpoints are lost; going on after what was published", source=source, at=offsets)
-        return found
-
     def _every_checkpoint(self, source: str, own: Mapping[int, Checkpoint]) -> list[Checkpoint]:
         return [each for each in {**read_checkpoints(self._bus, [source])[source], **own}.values() if each]
+
+
+def _recovered(
+    source: str, topic: RawTopic, shards: Sequence[int], last: Mapping[int, LastPublished]
+) -> dict[int, Checkpoint]:
+    found = {shard: checkpoint_after(last.get(shard), topic) for shard in shards}
+    offsets = {shard: each.position.offset for shard, each in found.items()}
+    log.warning("checkpoints are lost; going on after what was published", source=source, at=offsets)
+    return found
 
 
 def _reject(task: SourceTask, message: Message, fault: DataError) -> None:

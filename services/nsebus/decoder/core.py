@@ -5,6 +5,7 @@ from datetime import date
 from functools import cached_property
 from typing import TypeVar
 
+from nsebus.base.calendar import SourceCalendar
 from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings import Feed, Settings, Source
 from nsebus.bus.raw import Chunk, Raw
@@ -13,9 +14,8 @@ from nsebus.codec.gzip_files import gunzip
 from nsebus.decoder.batches import BatchDecoder
 from nsebus.decoder.files import Recall, assemble
 from nsebus.decoder.ingests import counts_of
-from nsebus.decoder.masters import Masters
 from nsebus.decoder.outlet import Outlet
-from nsebus.decoder.snapshot import SnapshotDecoder
+from nsebus.decoder.snapshot import Masters, SnapshotDecoder
 from nsebus.decoder.state import DayState, OlderDays, SourceState
 from nsebus.decoder.stockwise import StockwiseDecoder
 from nsebus.feeds.catalogue import FEEDS, SPECS
@@ -75,7 +75,9 @@ class SourceDecoder:
         return twin, outlet
 
     def reject(self, raw: Raw, error: DataError) -> None:
-        self.outlet.begin(raw.receipt, self.raw_offset_base + raw.offset)
+        """For a record whose header cannot be read. It may be of the source's feed, and hold its PANs."""
+        receipt = raw.receipt._replace(feed=self.state.feed or raw.receipt.feed)
+        self.outlet.begin(receipt, self.raw_offset_base + raw.offset)
         self.outlet.dead_letter(error, raw.data)
 
     def _day_of(self, raw: Raw) -> DayState:
@@ -106,7 +108,7 @@ class SourceDecoder:
         if SPECS[name.feed].files.content == "records":
             yield from self._snapshot.decode(day, raw.receipt, name, file, data)
         else:
-            yield from self._stockwise.decode(day, file, data)
+            yield from self._stockwise.decode(day, raw.receipt.trade_date, file, data)
 
     @cached_property
     def _batches(self) -> BatchDecoder:
@@ -124,4 +126,5 @@ class SourceDecoder:
     @cached_property
     def _stockwise(self) -> StockwiseDecoder:
         source = self._settings.source(self._name, self.state.feed)
-        return StockwiseDecoder(source, self.outlet, compiled=self._compiled)
+        calendar = SourceCalendar(self._settings, self._name, source)
+        return StockwiseDecoder(source, calendar, self.outlet, compiled=self._compiled)

@@ -28,7 +28,8 @@ class IngestCounts:
 
 def counts_of(ingests: dict[str, IngestCounts], origin: str) -> IngestCounts | None:
     """The counts to add to, among those of the latest loads. None for a receiver."""
-    if (ingest := ingest_of(origin)) is None:
+    ingest = ingest_of(origin)
+    if ingest is None:
         return None
     ingests[ingest] = counts = ingests.pop(ingest, None) or IngestCounts()
     if len(ingests) > _INGESTS_KEPT:

@@ -1,9 +1,12 @@
 """Finds how far a shard had come when its checkpoints are gone, from the records that it published."""
 
+from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from itertools import islice
 
+from nsebus.avro.framing import schema_id_of
+from nsebus.avro.rows import Readers, RowReader
 from nsebus.base.errors import DataError, SetupError
 from nsebus.bus.catalogue import DECODED
 from nsebus.bus.checkpoints import GENERATION_STRIDE, Checkpoint, Position
@@ -12,40 +15,46 @@ from nsebus.bus.notices import GAP
 from nsebus.bus.raw import raw_of
 from nsebus.bus.reading import Partition, kept_ranges, partition_of, published_since, read_ranges
 from nsebus.bus.saved_state import read_backwards
-from nsebus.codec.avro import schema_id_of
-from nsebus.codec.rows import RowReader
 from nsebus.decoder.resuming import RawTopic
+from nsebus.decoder.task import LastPublished
 from nsebus.feeds.catalogue import SPECS
 
 _CLOCK_SKEW_MICROS = 3_600_000_000
 
 
-def checkpoints_from_output(
+def last_published(
     bus: Bus, source: str, topic: RawTopic, shards: Collection[int], keep_alive: Callable[[], object]
-) -> dict[int, Checkpoint]:
-    """With no state. Empty if none of these shards has published anything that the raw topic still holds."""
-    ranges = _where_to_look(bus, topic, shards)
-    last: dict[Partition, int] = {}
-    readers: dict[int, RowReader] = {}
+) -> dict[int, LastPublished]:
+    """For each of these shards that has published anything that the raw topic still holds."""
+    found: dict[int, LastPublished] = {}
+    passed: set[Partition] = set()
+    readers = Readers(
+        lambda value: RowReader(bus.schemas.by_id(schema_id_of(value)), ("source", "raw_offset")).read
+    )
 
     def is_done(at: Partition) -> bool:
         keep_alive()
-        return at in last
+        return at in passed
 
-    for message in read_backwards(bus, ranges, is_done):
+    for message in read_backwards(bus, _where_to_look(bus, topic, shards), is_done):
         with suppress(DataError, SetupError):  # a stray record is no evidence
-            schema_id = schema_id_of(value := message.value() or b"")
-            if schema_id not in readers:
-                readers[schema_id] = RowReader(bus.schemas.by_id(schema_id), ("source", "raw_offset"))
-            name, raw_offset = readers[schema_id].read(value)
-            if name == source and raw_offset is not None:
-                last.setdefault(partition_of(message), raw_offset)
-    found = {}
-    for shard in shards if last else ():
-        raw_offset = max((offset for (_, number), offset in last.items() if number == shard), default=-1)
-        generation, offset = divmod(raw_offset + 1, GENERATION_STRIDE)
-        found[shard] = Checkpoint(Position(max(offset, topic.kept.start)), b"", generation=generation)
+            name, raw_offset = readers.read(message.value() or b"")
+            if name != source or raw_offset is None:
+                continue
+            its_topic, shard = partition_of(message)
+            if shard not in found or raw_offset > found[shard].raw_offset:
+                found[shard] = LastPublished(raw_offset, Counter())
+            if raw_offset == found[shard].raw_offset:
+                found[shard].counts[its_topic] += 1
+            else:
+                passed.add((its_topic, shard))
     return found
+
+
+def checkpoint_after(last: LastPublished | None, topic: RawTopic) -> Checkpoint:
+    """With no state."""
+    generation, offset = divmod(last.raw_offset + 1 if last else 0, GENERATION_STRIDE)
+    return Checkpoint(Position(max(offset, topic.kept.start)), b"", generation=generation)
 
 
 def _where_to_look(bus: Bus, topic: RawTopic, shards: Collection[int]) -> dict[Partition, range]:

@@ -5,11 +5,11 @@ from datetime import date
 from itertools import islice
 from typing import Protocol
 
-from nsebus.bus.dead_letters import Letter
 from nsebus.bus.notices import REPAIRS, RETRACTIONS
 from nsebus.bus.raw import Action, Raw
 from nsebus.codec import spans
 from nsebus.codec.spans import Span
+from nsebus.core.dead_letters import Letter
 from nsebus.decoder.core import SourceDecoder
 from nsebus.decoder.recovery import Recovery
 
@@ -62,12 +62,21 @@ def offsets_of_day(decoder: SourceDecoder, trade_date: date, stop: int) -> range
 def _republish(decoder: SourceDecoder, marker: Raw, history: History) -> Steps:
     day, outlet, at = marker.receipt.trade_date, decoder.outlet, decoder.raw_offset_base + marker.offset
     offsets = offsets_of_day(decoder, day, marker.offset)
+    if marker.data.isdigit():
+        offsets = range(int(marker.data), marker.offset)
+    elif not offsets.start:  # a day that was retracted or forgotten has no known start
+        for raw in history.raws(offsets):
+            if raw.receipt.trade_date == day and raw.receipt.action is Action.RETRACT:
+                offsets = range(raw.offset + 1, offsets.stop)
+            yield True
     decoder.state.withdraw(day)
     outlet.announce(RETRACTIONS, marker.receipt, raw_offset=at - 1, republished=True)
     yield None
     outlet.repairing_at = at
     for raw in history.raws(offsets):
-        is_wanted = raw.receipt.trade_date == day and not raw.receipt.action
+        # A copy begins with the Snapshot master that was in use, which may be of an earlier date.
+        is_copy = raw.receipt.action is Action.COPY and marker.data.isdigit()
+        is_wanted = is_copy or _is_data_of(raw, day)
         if is_wanted:
             yield from decoder.decode(raw)
         yield None if is_wanted else True
@@ -83,8 +92,12 @@ def _recover(decoder: SourceDecoder, marker: Raw, history: History, recovered: l
     )
     offsets = offsets_of_day(decoder, day, marker.offset) if recovery.has_files else recovery.offsets
     for raw in history.raws(offsets):
-        if raw.receipt.trade_date == day and not raw.receipt.action:
+        if _is_data_of(raw, day):
             yield from recovery.take(raw)
         yield True
     for offset in sorted(recovery.recovered):
         spans.add(recovered, offset)
+
+
+def _is_data_of(raw: Raw, trade_date: date) -> bool:
+    return raw.receipt.trade_date == trade_date and raw.receipt.action in (None, Action.COPY)

@@ -27,9 +27,11 @@ class OfflineDecoder:
 
     def outputs(self, raws: Iterable[Raw]) -> Iterator[Output]:
         """Without heartbeats, which only say what the time is."""
-        pending, heartbeats = self.core.outlet.outputs, self._prefix + HEARTBEATS.name
+        pending = self.core.outlet.outputs
+        heartbeats = self._prefix + HEARTBEATS.name
         for raw in raws:
-            offset, self._next_offset = self._next_offset, self._next_offset + 1
+            offset = self._next_offset
+            self._next_offset = self._next_offset + 1
             if raw.receipt.chunk:
                 self._chunks = {at: self._chunks[at] for at in self.core.state.offsets_in_use()} | {
                     offset: raw.data

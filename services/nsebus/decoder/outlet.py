@@ -8,18 +8,18 @@ from typing import Any
 from nsebus.base.clock import to_days
 from nsebus.base.date_formats import DateFormat
 from nsebus.base.errors import DataError
-from nsebus.base.settings import Settings, Source
+from nsebus.base.naming import instrument_name, is_test, partition_of
+from nsebus.base.settings import Feed, Settings, Source
+from nsebus.base.times import epoch_pivot
 from nsebus.bus.catalogue import key_field
 from nsebus.bus.notices import DEAD_LETTER, GAP, HEARTBEATS
 from nsebus.bus.raw import Receipt
 from nsebus.bus.schema_ids import Schemas
 from nsebus.bus.topic import Topic
-from nsebus.codec.cells import Reading
-from nsebus.codec.naming import instrument_name, is_test, partition_of
-from nsebus.codec.plain import read_record
+from nsebus.codec.cells import CellReading, read_record
 from nsebus.codec.programs import Program, Transcoder, compile_layout
 from nsebus.codec.sequences import Verdict
-from nsebus.codec.times import epoch_pivot
+from nsebus.decoder import pans
 from nsebus.decoder.ingests import IngestCounts, conflict
 from nsebus.feeds.layout import Layout, Naming
 
@@ -28,7 +28,12 @@ Output = tuple[str, bytes, bytes, int]
 Tally = Counter[tuple[str, str]]
 """By outcome (published, set aside, dead letter, gap, checksum warning), then by code, kind or reason."""
 
-DEAD_LETTER_BYTES = 64 << 10
+_DEAD_LETTER_BYTES = 64 << 10
+
+
+def letter_data(feed: Feed, data: bytes, *, is_message: bool) -> bytes:
+    """What a dead letter shows of its bytes. The raw topic has them whole."""
+    return pans.mask_data(feed, data[:_DEAD_LETTER_BYTES], is_message=is_message)
 
 
 class Outlet:
@@ -47,11 +52,15 @@ class Outlet:
             [each.template.encode() for each in date_formats],
         )
         self.decode_longer_setting = f"sources.{name}.decode_longer = true"
-        self.reading = Reading(0, source.time_offset_seconds, source.keep_pan, date_formats)
-        self._settings, self._source, self._schemas = settings, source, schemas
+        self.reading = CellReading(0, source.time_offset_seconds, source.keep_pan, date_formats)
+        self._settings = settings
+        self._source = source
+        self._schemas = schemas
         self._programs: list[tuple[str, Program]] = []
         self._tally: Tally = Counter()
-        self._trade_date, self._days = date.min, 0
+        self._feed = source.feed
+        self._trade_date = date.min
+        self._days = 0
         self._ts_recv = self._raw_offset = 0
         self._first_raw_offset: int | None = None
         self.repairing_at: int | None = None
@@ -76,12 +85,16 @@ class Outlet:
     def begin(self, receipt: Receipt, raw_offset: int) -> None:
         """What follows came in this raw record."""
         if receipt.trade_date != self._trade_date:
-            self._trade_date, self._days = receipt.trade_date, to_days(receipt.trade_date)
+            self._trade_date = receipt.trade_date
+            self._days = to_days(receipt.trade_date)
             self.reading = self.reading._replace(epoch_pivot=epoch_pivot(receipt.trade_date))
+        self._feed = receipt.feed
         self._first_raw_offset = None
         if self.repairing_at is not None:
-            self._first_raw_offset, raw_offset = raw_offset, self.repairing_at
-        self._ts_recv, self._raw_offset = receipt.ts_recv, raw_offset
+            self._first_raw_offset = raw_offset
+            raw_offset = self.repairing_at
+        self._ts_recv = receipt.ts_recv
+        self._raw_offset = raw_offset
         self.transcoder.begin(self._days, self.reading.epoch_pivot, receipt.ts_recv, raw_offset)
 
     def begin_message(self, data: bytes) -> None:
@@ -115,12 +128,13 @@ class Outlet:
 
     def dead_letter(self, error: DataError, data: bytes, **place: str | int | None) -> None:
         # Other shards skipped a message that the transcoder could name, so its owner must report it.
-        shard, self.transcoder.named_shard = self.transcoder.named_shard, 0
+        shard = self.transcoder.named_shard
+        self.transcoder.named_shard = 0
         if shard in self._shards:
             letter = {
                 "reason": str(error.reason),
-                "explanation": str(error),
-                "data": data[:DEAD_LETTER_BYTES],
+                "explanation": pans.mask_text(str(error)),
+                "data": letter_data(self._feed, data, is_message="sequence" in place),
                 "first_raw_offset": self._first_raw_offset,
             }
             self._append(DEAD_LETTER.name, self._common() | letter | place, self.name, 0)
@@ -181,7 +195,8 @@ class Outlet:
         self.dead_letter(conflict(what, self.name, self._trade_date), data, **place)
 
     def take_tally(self) -> Tally:
-        tally, self._tally = self._tally, Counter()
+        tally = self._tally
+        self._tally = Counter()
         for label, program in self._programs:
             tally["published", label] += program.published
             program.published = 0

@@ -14,12 +14,14 @@ from copy import deepcopy
 from typing import Any, NamedTuple
 
 from nsebus.base.errors import DataError, Reason
-from nsebus.bus.dead_letters import Letter
+from nsebus.base.settings import Feed
 from nsebus.bus.raw import Raw
 from nsebus.codec.sequences import Verdict
+from nsebus.core.dead_letters import Letter
 from nsebus.decoder.core import SourceDecoder
-from nsebus.decoder.outlet import DEAD_LETTER_BYTES, Outlet
+from nsebus.decoder.outlet import Outlet, letter_data
 from nsebus.decoder.state import DayState, SourceState
+from nsebus.feeds.catalogue import FEEDS
 from nsebus.feeds.layout import Layout
 
 _LEAVE_THEIR_NUMBER_MISSING = (Reason.CHECKSUM, Reason.TRUNCATED)
@@ -39,10 +41,13 @@ class _Failure(NamedTuple):
     error: DataError
     data: bytes
     place: dict[str, Any]
+    digest: int
 
 
-def _digest(data: bytes) -> int:
-    return len(data[:DEAD_LETTER_BYTES]) << 32 | zlib.crc32(data[:DEAD_LETTER_BYTES])
+def _digest(feed: Feed, data: bytes, *, is_message: bool) -> int:
+    """The same for some bytes and for their dead letter's `data`."""
+    shown = letter_data(feed, data, is_message=is_message)
+    return len(shown) << 32 | zlib.crc32(shown)
 
 
 class _SelectiveOutlet(Outlet):
@@ -53,12 +58,14 @@ class _SelectiveOutlet(Outlet):
 
     def choose(self, wanted: Collection[int] | None) -> None:
         """By their digests. None chooses all."""
-        self._wanted, self._is_chosen = wanted, True
+        self._wanted = wanted
+        self._is_chosen = True
         self.messages: set[int] = set()
         self.failures: list[_Failure] = []
 
     def begin_message(self, data: bytes) -> None:
-        self.messages.add(digest := _digest(data))
+        digest = _digest(self._feed, data, is_message=True)
+        self.messages.add(digest)
         self._is_chosen = self._wanted is None or digest in self._wanted
 
     def number(self, sequence: int | None, late: bool = False, gaps: int = 0) -> None:
@@ -71,7 +78,8 @@ class _SelectiveOutlet(Outlet):
             del self.outputs[before:]
 
     def dead_letter(self, error: DataError, data: bytes, **place: Any) -> None:
-        self.failures.append(_Failure(error, data, place))
+        digest = _digest(self._feed, data, is_message="sequence" in place)
+        self.failures.append(_Failure(error, data, place, digest))
 
     def report_gaps(self, stream: str, verdict: Verdict) -> None:
         if self.gaps is None:
@@ -90,7 +98,9 @@ class Recovery:
     ) -> None:
         self.recovered: list[int] = []
         """Offsets of the letters that it has dealt with. One that fails in a new way gets a new letter."""
-        self._decoder, self._day, self._raw_offset = decoder, day or DayState(), raw_offset
+        self._decoder = decoder
+        self._day = day or DayState()
+        self._raw_offset = raw_offset
         self._letters: dict[int, list[_Letter]] = {}
         self._files: set[str] = set()
         self._chunks: dict[tuple[str, str, str], dict[int, Raw]] = {}
@@ -118,7 +128,8 @@ class Recovery:
     def take(self, raw: Raw) -> Iterator[None]:
         """Pauses after each slice of work."""
         whole = [raw]
-        if chunk := raw.receipt.chunk:
+        chunk = raw.receipt.chunk
+        if chunk:
             if chunk.name not in self._files:
                 return
             key = raw.receipt.origin, chunk.name, chunk.digest
@@ -126,7 +137,8 @@ class Recovery:
             if len(self._chunks[key]) < chunk.total:
                 return
             whole = sorted(self._chunks.pop(key).values(), key=lambda each: each.offset)
-        if letters := [letter for each in whole for letter in self._letters.get(each.offset, ())]:
+        letters = [letter for each in whole for letter in self._letters.get(each.offset, ())]
+        if letters:
             yield from self._decode_again(whole, letters)
 
     def _add(self, offset: int, letter: Letter) -> None:
@@ -134,26 +146,29 @@ class Recovery:
         if first < self._decoder.raw_offset_base or letter["reason"] in _NOT_ABOUT_THE_BYTES:
             return
         is_numbered = letter["stream"] is not None and letter["reason"] not in _LEAVE_THEIR_NUMBER_MISSING
-        own = _Letter(offset, letter["reason"], _digest(letter["data"]), is_numbered or bool(letter["file"]))
+        feed = self._decoder.state.feed or FEEDS[0]
+        digest = _digest(feed, letter["data"], is_message=letter["sequence"] is not None)
+        own = _Letter(offset, letter["reason"], digest, is_numbered or bool(letter["file"]))
         self._letters.setdefault(first - self._decoder.raw_offset_base, []).append(own)
         if letter["file"]:
             self._files.add(letter["file"])
 
     def _decode_again(self, raws: list[Raw], letters: list[_Letter]) -> Iterator[None]:
-        trial, digests = self._blank_outlet, {each.digest for each in letters}
+        trial = self._blank_outlet
+        digests = {each.digest for each in letters}
         self._blank.state.days = {raws[0].receipt.trade_date: DayState(sessions=deepcopy(self._day.sessions))}
         trial.choose({each.digest for each in letters if each.is_counted})
         yield from self._run(self._blank, raws)
-        failing = {(str(failure.error.reason), _digest(failure.data)) for failure in trial.failures}
+        failing = {(str(failure.error.reason), failure.digest) for failure in trial.failures}
         gone = [each for each in letters if (each.reason, each.digest) not in failing]
         damaged = {each.digest for each in gone if not (each.is_counted and each.digest in trial.messages)}
         was_unreadable = not damaged <= trial.messages  # a whole batch or file, and not one message of it
         if damaged:
             self._live_outlet.choose(None if was_unreadable else damaged)
             yield from self._run(self._live, raws)
-        for error, data, place in trial.failures:
-            mark = str(error.reason), _digest(data)
-            if mark not in self._known and (was_unreadable or mark[1] in digests):
+        for error, data, place, digest in trial.failures:
+            mark = str(error.reason), digest
+            if mark not in self._known and (was_unreadable or digest in digests):
                 self._known.add(mark)
                 self._replace_letter(raws[-1], error, data, place)
         self.recovered += (each.offset for each in gone)

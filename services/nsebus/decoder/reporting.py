@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from nsebus.base import metrics
 from nsebus.base.clock import SECOND, now
 from nsebus.base.errors import Reason
 from nsebus.decoder.outlet import Tally
 from nsebus.decoder.task import SourceTask
+from nsebus.runtime import metrics
 
 _COUNTERS = {
     "published": metrics.MESSAGES,
@@ -49,7 +49,8 @@ class TransactionReport(NamedTuple):
 
 
 def take_report(source: str, task: SourceTask) -> TransactionReport:
-    oldest_receipt, task.oldest_receipt = task.oldest_receipt, None
+    oldest_receipt = task.oldest_receipt
+    task.oldest_receipt = None
     days = task.decoder.state.days
     streams = days[max(days)].streams.values() if days else ()
     missing = sum(stream.missing for stream in streams)

@@ -42,7 +42,8 @@ def resume(
     skip_expired: bool,
 ) -> Resumption:
     """`read_all` gives every shard's checkpoint. It is called only when workers must agree on something."""
-    first, notes = topic.kept.start, []
+    first = topic.kept.start
+    notes = []
     if any(_is_of_another_topic(each, topic) for each in own.values()):
         notes.append(f"{topic.name} was deleted and made again, so it is decoded from its start")
         anew = _at_start_of_new_topic(read_all(), topic)
@@ -57,7 +58,8 @@ def resume(
         n: c._replace(topic_id=topic.id, generation=generation, skipped_to=skipped_to) for n, c in own.items()
     }
     shard = min(own, key=lambda shard: (own[shard].position, not own[shard].state))
-    start, state = own[shard], _state_of(own[shard])
+    start = own[shard]
+    state = _state_of(own[shard])
     if earliest < first:
         lost = f"offsets {earliest} to {first - 1} of {topic.name} expired undecoded"
         if skipped_to < first:
@@ -68,7 +70,8 @@ def resume(
         own = {n: start if each.position.offset < first else each for n, each in own.items()}
     if state is None:
         notes.append(f"{topic.name} is read from its start, to find again which messages have been published")
-        start, state = start._replace(position=Position(first)), SourceState()
+        start = start._replace(position=Position(first))
+        state = SourceState()
     state.forget_before(min(skipped_to, first))
     return Resumption(start, state, shard, own, notes)
 

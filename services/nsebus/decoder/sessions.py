@@ -44,6 +44,11 @@ class Sessions:
         moved = (each._replace(place=place) if each.place == stray else each for each in self.changes)
         self.changes = sorted(moved, key=lambda each: each.place)
 
+    def is_closed(self, market: str, place: Place) -> bool:
+        """Whether its last status before a place was a close."""
+        earlier = [each for each in self.changes if each.market == market and each.place < place]
+        return bool(earlier) and not earlier[-1].is_open
+
     def through(self, place: Place) -> dict[str, int]:
         """The reopenings up to and including a place, for each market that has had any."""
         if len(self.changes) < 2:  # as all through an ordinary day, when each batch asks

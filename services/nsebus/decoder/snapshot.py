@@ -1,35 +1,88 @@
-"""Decodes Snapshot files."""
+"""Decodes Snapshot files, naming each token by the master of its date."""
 
 from collections.abc import Iterator
+from datetime import date
 from functools import cache, cached_property
 
+from nsebus.base.clock import DAY
 from nsebus.base.errors import DataError, Reason
-from nsebus.base.settings import Source
-from nsebus.base.text import decode_document
+from nsebus.base.settings import Settings, Source
 from nsebus.bus.raw import Receipt
 from nsebus.codec import snapshot_records, spans
 from nsebus.codec.advice import code_remedy, length_remedy
-from nsebus.codec.gzip_files import GZIP_MAGIC
-from nsebus.codec.plain import cut
+from nsebus.codec.cells import cut
+from nsebus.codec.gzip_files import gunzip, is_gzipped
 from nsebus.codec.programs import Program
 from nsebus.codec.sequences import Arrival
-from nsebus.decoder.files import SLICE_BYTES, AssembledFile, is_repeat, published_start, remember_published
+from nsebus.codec.snapshot_records import Layouts, names_by_token
+from nsebus.codec.text import decode_document
+from nsebus.decoder.files import (
+    SLICE_BYTES,
+    AssembledFile,
+    Recall,
+    is_repeat,
+    published_start,
+    remember_published,
+)
 from nsebus.decoder.ingests import FileContents
-from nsebus.decoder.lines import decode_lines
-from nsebus.decoder.masters import Masters
+from nsebus.decoder.lines import LineFormat, decode_lines
 from nsebus.decoder.outlet import Outlet
-from nsebus.decoder.state import DayState
+from nsebus.decoder.state import DayState, SourceState, StoredFile
 from nsebus.feeds import snapshot
 from nsebus.feeds.files import BHAVCOPY, MASTER, FileName
 from nsebus.feeds.indices import INDEX_NAMES, INDIA_VIX
 from nsebus.feeds.layout import Layout, Naming, Origin
 
+_MASTERS_KEPT = 32
+BHAVCOPY_SHAPE = rb"(?:[^.\n]*+\.[0-9]){4}"
+"""Any version of a bhavcopy line has four prices."""
 _vix_layout = cache(snapshot.in_ten_thousandths)
+
+
+class Masters:
+    def __init__(self, settings: Settings, state: SourceState, recall: Recall) -> None:
+        self._state = state
+        self._recall = recall
+        self._limit = settings.decoder.max_file_bytes
+        self._lifetime = settings.kafka.retention.raw_days * DAY
+        self._loaded: StoredFile | None = None
+        self._names: dict[int, bytes] = {}
+
+    def has(self, trade_date: date) -> bool:
+        return trade_date in self._state.masters
+
+    def remember(self, receipt: Receipt, file: AssembledFile) -> None:
+        masters = self._state.masters
+        masters.pop(receipt.trade_date, None)
+        masters[receipt.trade_date] = StoredFile(file.offsets, receipt.ts_recv)
+        if len(masters) > _MASTERS_KEPT:
+            newest = max(masters)
+            del masters[next(day for day in masters if day != newest)]
+
+    def names_for(self, receipt: Receipt, layouts: Layouts) -> dict[int, bytes]:
+        """From that date's master, else the newest earlier one."""
+        # Its age decides, not whether Kafka still has it: every worker must make the same choice.
+        usable = [
+            day
+            for day, file in self._state.masters.items()
+            if day <= receipt.trade_date and receipt.ts_recv - file.ts_recv < self._lifetime
+        ]
+        master = self._state.masters[max(usable)] if usable else None
+        if master != self._loaded:
+            self._names = {}  # frees the old table before the new one is built
+            if master:
+                content = gunzip(b"".join(self._recall(master.offsets)), self._limit)
+                self._names = names_by_token(content, layouts)
+            self._loaded = master
+        return self._names
 
 
 class SnapshotDecoder:
     def __init__(self, source: Source, outlet: Outlet, masters: Masters, *, compiled: bool) -> None:
-        self._source, self._outlet, self._masters, self._compiled = source, outlet, masters, compiled
+        self._source = source
+        self._outlet = outlet
+        self._masters = masters
+        self._compiled = compiled
         self._programs: dict[tuple[str, bool], dict[int, Program]] = {}
         self._file_cells: dict[str, bytes] = {}
         self._layouts = cache(self._record_layouts)
@@ -62,9 +115,11 @@ class SnapshotDecoder:
                 outlet.set_aside_repeat()
             else:
                 text = decode_document(data).encode()
-                yield from decode_lines(outlet, day, file.name, text, self._bhavcopy, "", self._decode_line)
+                lines = LineFormat(BHAVCOPY, "", BHAVCOPY_SHAPE, self._bhavcopy, self._decode_line)
+                yield from decode_lines(outlet, day, file.name, text, lines)
             return
-        end, start = snapshot_records.whole_size(data), published_start(day, file.name, data)
+        end = snapshot_records.whole_size(data)
+        start = published_start(day, file.name, data)
         if name.kind == MASTER and end and (end == len(data) or not self._masters.has(receipt.trade_date)):
             self._masters.remember(receipt, file)
         is_new = not is_repeat(day, file) if name.kind == MASTER else self._admit(day, name, len(data), end)
@@ -73,7 +128,7 @@ class SnapshotDecoder:
             return
         if name.kind != MASTER and 0 < end == len(data):
             day.contents.setdefault(name.kind, FileContents()).add(name.number, data)
-        if start or not file.content.startswith(GZIP_MAGIC):  # a whole gzip stream cannot grow
+        if start or not is_gzipped(file.content):  # a whole gzip stream cannot grow
             remember_published(day, file.name, memoryview(data)[:end])
         if name.kind != MASTER:
             start = max(start, self._after_cut_copies(day, name, data, is_whole=end == len(data)))
@@ -128,7 +183,9 @@ class SnapshotDecoder:
 
     def _admit(self, day: DayState, name: FileName, size: int, whole_size: int) -> bool:
         """False for a number that was seen. A cut file leaves it missing; an empty one may yet be written."""
-        stream, arrival, is_whole = day.stream(name.kind), Arrival(name.number), size == whole_size
+        stream = day.stream(name.kind)
+        arrival = Arrival(name.number)
+        is_whole = size == whole_size
         is_new = name.number == 0 or not stream.runs[0].has_seen(arrival)
         empty = day.empty_files.setdefault(name.kind, [])
         if is_new and not size:
@@ -149,16 +206,17 @@ class SnapshotDecoder:
         open_first = kind != MASTER and snapshot_records.is_open_first(data, self._layouts(kind, False))
         programs = self._programs_for(kind, open_first)
         for (transcode, length), layout in self._layouts(kind, open_first).items() if programs else ():
-            programs[transcode << 16 | length].give_file_cell(self._file_cells.get(layout.topic, b""))
+            if layout.naming is not Naming.NONE:
+                programs[transcode << 16 | length].give_file_cell(self._file_cells.get(layout.topic, b""))
         while start < end:
             stop = min(start + SLICE_BYTES, end)
-            while (
-                start := self._outlet.transcoder.run_records(
-                    programs, names, self._indices, data, start, stop
-                )
-            ) < stop:
-                transcode, _, length = snapshot.HEADER.unpack_from(data, start)
-                self._outlet.begin_message(record := data[start : start + length])
+            while True:
+                start = self._outlet.transcoder.run_records(programs, names, self._indices, data, start, stop)
+                if start >= stop:
+                    break
+                transcode, length = snapshot_records.header_at(data, start)
+                record = data[start : start + length]
+                self._outlet.begin_message(record)
                 try:
                     if self._is_ignored(transcode):
                         self._outlet.count("set aside", "ignored")
@@ -175,6 +233,7 @@ class SnapshotDecoder:
             self._programs[kind, open_first] = {
                 transcode << 16 | length: self._outlet.compile(kind, layout)
                 for (transcode, length), layout in self._layouts(kind, open_first).items()
+                if layout.naming is not Naming.NONE
             }
         return self._programs.get((kind, open_first), {})
 
@@ -201,6 +260,11 @@ class SnapshotDecoder:
         return DataError(Reason.TRUNCATED, explanation)
 
     def _decode_record(self, kind: str, layout: Layout, record: bytes, names: dict[int, bytes]) -> None:
+        if layout.topic == snapshot.BROADCAST_MESSAGE.topic:
+            self._outlet.publish(
+                kind, layout, [*cut(layout, record)[:-1], snapshot_records.broadcast_text(record)]
+            )
+            return
         token = int.from_bytes(record[layout.span("token")], "little")
         if layout.naming is Naming.INDEX:
             given = [self._index_names.get(token, b"")]

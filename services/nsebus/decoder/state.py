@@ -1,6 +1,6 @@
 """All that the decoder remembers about a source. It follows from the raw records alone."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Protocol
 
@@ -39,6 +39,8 @@ class DayState:
     """Snapshot: by kind, what the numbered files held."""
     last_stamp: int = 0
     """Stock Wise: a file with a known name is a conflict unless all its stamps are later than this."""
+    file_times: list[int] = field(default_factory=list)
+    """Stock Wise: the times in its files' names, in order, as seconds since midnight."""
     comparisons: dict[str, Comparison] = field(default_factory=dict)
     """By stream and origin, for the latest captures that `ingest` brought."""
     ended: bool = False
@@ -48,6 +50,9 @@ class DayState:
     first_raw_offset: int | None = None
     """Of its first raw record. None for a day that version 1 began."""
     last_raw_offset: int = 0
+
+    def dump(self) -> bytes:
+        return _DAY_ADAPTER.dump_json(self)
 
     def stream(self, name: str) -> Stream:
         return self.streams.get(name) or self.streams.setdefault(name, Stream())
@@ -107,6 +112,16 @@ class SourceState:
         stored = self.has_dropped(trade_date) and older.get(trade_date)
         return _DAY_ADAPTER.validate_json(stored) if stored else self.days.get(trade_date)
 
+    def knows(self, trade_date: date) -> bool:
+        return trade_date in self.days or self.has_dropped(trade_date)
+
+    def restore(self, trade_date: date, dumped: str, older: OlderDays, raw_offset: int) -> None:
+        """Takes a date's state from another cluster, unless it has its own."""
+        if not self.knows(trade_date):
+            day = _DAY_ADAPTER.validate_json(dumped)
+            self.day(trade_date, older, raw_offset)
+            self.days[trade_date] = replace(day, first_raw_offset=raw_offset, last_raw_offset=raw_offset)
+
     def has_dropped(self, trade_date: date) -> bool:
         return spans.holds(self.dropped, trade_date.toordinal())
 
@@ -152,7 +167,7 @@ class SourceState:
     def _drop_one(self, older: OlderDays) -> None:
         newest = max(self.days)  # it may be the live day, quiet while older ones are loaded
         oldest_used = next(day for day in self.days if day != newest)
-        older[oldest_used] = _DAY_ADAPTER.dump_json(self.days.pop(oldest_used))
+        older[oldest_used] = self.days.pop(oldest_used).dump()
         spans.add(self.dropped, oldest_used.toordinal())
 
 

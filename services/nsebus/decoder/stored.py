@@ -1,15 +1,15 @@
 """What a source's decoder reads back from Kafka: earlier raw records, and the state of older trade dates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from datetime import date
 
 from nsebus.base.errors import DataError, SetupError
 from nsebus.bus.checkpoints import read_checkpoints, read_decoded
 from nsebus.bus.cluster import Bus
-from nsebus.bus.dead_letters import Letter, outstanding
 from nsebus.bus.raw import Raw, raw_of
 from nsebus.bus.reading import kept_ranges, read_ranges
+from nsebus.core.dead_letters import Letter, outstanding
 from nsebus.decoder.resuming import SKIP_EXPIRED
 from nsebus.decoder.state import DayState, SourceState
 
@@ -76,4 +76,15 @@ class StoredDays:
 def read_day(bus: Bus, source: str, trade_date: date) -> DayState | None:
     """What shard 0 last committed of a date."""
     state = SourceState.of(read_checkpoints(bus, [source], [0])[source].get(0))
-    return state.known(trade_date, StoredDays(bus, source, 0))
+    return read_days(bus, source, state, [trade_date]).get(trade_date)
+
+
+def read_days(bus: Bus, source: str, state: SourceState, dates: Collection[date]) -> dict[date, DayState]:
+    """Those of the dates that shard 0 knows, given its state."""
+    keys = {f"{source}|{each}": each for each in dates if state.has_dropped(each)}
+    saved = read_checkpoints(bus, keys, [0]) if keys else {}
+    older = {
+        keys[key]: checkpoint.state for key, own in saved.items() for checkpoint in own.values() if checkpoint
+    }
+    known = {each: state.known(each, older) for each in dates}
+    return {each: day for each, day in known.items() if day}

@@ -1,11 +1,22 @@
 """One source as one worker decodes it, for shards that may each have stopped at a different place."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from typing import NamedTuple
 
 from nsebus.base.errors import DataError, SetupError
 from nsebus.bus.checkpoints import Checkpoint, Position
-from nsebus.bus.raw import Raw
+from nsebus.bus.raw import Action, Raw, RestoredDay
 from nsebus.decoder.core import SourceDecoder
+
+
+class LastPublished(NamedTuple):
+    """The last raw record that a shard has published anything of."""
+
+    raw_offset: int
+    counts: Counter[str]
+    """How many records of it each topic has."""
 
 
 class SourceTask:
@@ -19,6 +30,9 @@ class SourceTask:
         self.waiting = start.waiting
         """Why the source cannot go on, and the remedy."""
         self.start = start
+        self.last_published: Mapping[int, LastPublished] = {}
+        """For the shards whose checkpoints were lost, perhaps in the middle of a file."""
+        self._finishing: dict[int, Counter[str]] = {}
         self._saved = dict(saved)
         self._is_new = True  # its first checkpoints go out even if unchanged, to bury any stray record
         self._ahead = True  # whether some shard has already done what is being read
@@ -27,12 +41,63 @@ class SourceTask:
 
     def decode(self, raw: Raw) -> Iterable[None]:
         """Like `SourceDecoder.decode`. A checkpoint may be taken at each pause, and at the end."""
+        if raw.receipt.action:
+            if raw.receipt.action is Action.RESTORE:
+                self._restore(raw, RestoredDay.unpack(raw.data))
+            self._done(raw.offset)
+            return ()
         self.oldest_receipt = self.oldest_receipt or raw.receipt.ts_recv
         if raw.receipt.chunk:
-            return self.in_slices(raw.offset, self.decoder.decode(raw))
+            return self.in_slices(raw.offset, self._decode_file(raw))
         self.decoder.decode(raw)
         self._done(raw.offset)
         return ()
+
+    def _restore(self, marker: Raw, restored: RestoredDay) -> None:
+        decoder = self.decoder
+        if restored.generation > self.start.generation and not decoder.state.days:
+            self.start = self.start._replace(generation=restored.generation)
+            self._saved = {
+                n: each._replace(generation=restored.generation) for n, each in self._saved.items()
+            }
+            decoder.raw_offset_base = self.start.raw_offset_base
+        decoder.state.feed = decoder.state.feed or marker.receipt.feed
+        if restored.state:
+            with suppress(ValueError):  # the day is then unknown, as one that has no state is
+                raw_offset = decoder.raw_offset_base + marker.offset
+                decoder.state.restore(
+                    marker.receipt.trade_date, restored.state, decoder.older_days, raw_offset
+                )
+
+    def _decode_file(self, raw: Raw) -> Iterator[None]:
+        """A shard that may have stopped within this file takes it again, less what it has published."""
+        raw_offset = self.decoder.raw_offset_base + raw.offset
+        self._finishing = {
+            shard: last.counts for shard, last in self.last_published.items() if last.raw_offset == raw_offset
+        }
+        self._move_to(self.position)
+        outputs = self.decoder.outlet.outputs
+        start = len(outputs)
+        for _ in self.decoder.decode(raw):
+            self._drop_published(start)
+            yield
+            start = len(outputs)
+        self._drop_published(start)
+        self._finishing = {}
+
+    def _drop_published(self, start: int) -> None:
+        if not self._finishing:
+            return
+        outputs = self.decoder.outlet.outputs
+        new = outputs[start:]
+        del outputs[start:]
+        for output in new:
+            topic, _, _, shard = output
+            published = self._finishing.get(shard)
+            if published and published[topic] > 0:
+                published[topic] -= 1
+            else:
+                outputs.append(output)
 
     def in_slices(self, offset: int, steps: Iterable[bool | None]) -> Iterator[None]:
         """Does the record at this offset. On a SetupError it stays at the last slice that was whole.
@@ -76,8 +141,8 @@ class SourceTask:
         self._is_new = False
         return taken
 
-    def shards_that_need_older_days(self) -> list[int]:
-        """A shard that is ahead was given them by its former owner."""
+    def shards_not_ahead(self) -> list[int]:
+        """For the others, a former owner has already published what is being read."""
         return [n for n, saved in self._saved.items() if saved.position <= self.position or not saved.state]
 
     def _done(self, offset: int) -> None:
@@ -88,5 +153,5 @@ class SourceTask:
         self.position = position
         if self._ahead:
             due = {shard for shard, saved in self._saved.items() if saved.position <= position}
-            self.decoder.outlet.own(due)
+            self.decoder.outlet.own(due | self._finishing.keys())
             self._ahead = len(due) < len(self._saved)

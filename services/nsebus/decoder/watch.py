@@ -17,7 +17,8 @@ class SourceWatch:
     """The sources that have a raw topic, kept up to date."""
 
     def __init__(self, bus: Bus, stopping: threading.Event) -> None:
-        self._bus, self._stopping = bus, stopping
+        self._bus = bus
+        self._stopping = stopping
         self.topic_ids = self._look()
         self._stale = Deadline(_FRESH_SECONDS)
         threading.Thread(target=self._watch, daemon=True).start()

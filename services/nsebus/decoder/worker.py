@@ -8,21 +8,23 @@ from contextlib import closing
 import structlog
 from confluent_kafka import KafkaException
 
-from nsebus.base import metrics
 from nsebus.base.errors import UnavailableError
-from nsebus.base.service import Lifecycle
 from nsebus.bus.catalogue import CHECKPOINTS
 from nsebus.bus.cluster import Bus
-from nsebus.bus.groups import DECODERS, Assignment, Membership
-from nsebus.bus.transactions import TransactionalProducer
+from nsebus.core.groups import DECODERS, Assignment, Membership
+from nsebus.core.transactions import TransactionalProducer
 from nsebus.decoder import commit_policy, reporting
 from nsebus.decoder.consumer import FETCH_RECORDS, RawConsumer, Skipping
 from nsebus.decoder.watch import SourceWatch
+from nsebus.runtime import metrics
+from nsebus.runtime.service import Lifecycle
 
 log = structlog.get_logger(__name__)
 
 _BACKLOG_SECONDS = 0.5
 """With more input waiting, a transaction gathers for this long, since each commit has a fixed cost."""
+_SHARED_BACKLOG_SECONDS = 0.15
+"""The same, when another source may be live."""
 _IDLE_SECONDS = 0.1
 _OPTIONS = {
     "message.max.bytes": 8_000_000,
@@ -47,7 +49,6 @@ class DecoderWorker:
 
     def run(self) -> None:
         # The hot path makes a tuple a message and no cycles, so the collector would only waste time.
-        gc.freeze()
         gc.set_threshold(2 * commit_policy.MAX_OUTPUTS)
         with closing(self._membership):
             while not self._lifecycle.stopping.is_set():
@@ -88,17 +89,20 @@ class DecoderWorker:
                 reporting.announce(topic_ids)
                 has_work = True
             due_in = self._committed_at + interval - time.monotonic()
-            if has_work and due_in > 0:
+            if has_work and due_in > 0 and not consumer.has_long_jobs:
                 time.sleep(due_in)  # one fetch of many records costs less than many of one
-            messages = consumer.fetch(0 if has_work else _IDLE_SECONDS)
+            messages = consumer.fetch(0 if has_work or consumer.has_long_jobs else _IDLE_SECONDS)
             for _ in consumer.decode(messages):
                 has_work = True
                 if consumer.pending() >= self._policy.max_outputs:
                     self._commit(assignment, consumer)
                 if self._lifecycle.stopping.is_set():
                     return
-            is_behind = len(messages) == FETCH_RECORDS
-            patience = _BACKLOG_SECONDS if is_behind else interval
+            has_work = has_work or consumer.index.writer.is_due
+            is_behind = len(messages) == FETCH_RECORDS or consumer.has_long_jobs
+            patience = interval
+            if is_behind:
+                patience = _BACKLOG_SECONDS if consumer.busy_sources < 2 else _SHARED_BACKLOG_SECONDS
             if has_work and time.monotonic() - self._committed_at >= patience:
                 self._commit(assignment, consumer)
                 has_work = False

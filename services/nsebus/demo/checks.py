@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from nsebus.demo.seen import BARS, Record, SourceTotals
-from nsebus.derived.bars.tables import DAY_INTERVAL
+from nsebus.derived.bar_tables import DAY_INTERVAL
 from nsebus.feeds.catalogue import SPECS
 from nsebus.simulator.days.day import SimulatedDay
 from nsebus.simulator.days.trading import Candle, Traded, rupees

@@ -10,13 +10,12 @@ from rich.console import Console
 
 from nsebus.base.clock import MINUTE, SECOND, now, trade_date_at
 from nsebus.base.errors import UnavailableError
-from nsebus.base.ports import free_port
 from nsebus.base.settings.cluster import Kafka
 from nsebus.base.settings.source import FEEDS
 from nsebus.base.waiting import Deadline
 from nsebus.bus.cluster import Bus
-from nsebus.bus.progress import wait_for_processors
 from nsebus.bus.reading import kept_ranges
+from nsebus.core.progress import wait_for_processors
 from nsebus.demo.checks import Check, check_day, has_arrived
 from nsebus.demo.sandbox import interruptible, temporary_home, temporary_prefix
 from nsebus.demo.screen import Board, print_summary, step
@@ -24,6 +23,7 @@ from nsebus.demo.watcher import Watcher
 from nsebus.localstack.kafka.local import local_kafka
 from nsebus.localstack.options import require_gateway
 from nsebus.localstack.supervisor import Supervisor, running_services
+from nsebus.runtime.ports import free_port
 from nsebus.simulator.days.catalogue import Size, make_day
 from nsebus.simulator.days.day import SimulatedDay
 from nsebus.simulator.exchange import Exchange, timetable

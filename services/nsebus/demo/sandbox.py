@@ -17,7 +17,7 @@ from nsebus.base.settings import parse_settings
 from nsebus.base.settings.cluster import Kafka
 from nsebus.bus.answers import answer_of
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
+from nsebus.core.provision import provision
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _PARTITIONS = 2

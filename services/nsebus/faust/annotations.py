@@ -9,10 +9,10 @@ from numbers import Integral, Real
 from types import NoneType, UnionType
 from typing import Any, NamedTuple, Union, get_args, get_origin, get_type_hints
 
+from nsebus.avro.schema import AMOUNT, DATE, TIME, Schema, array, nested
 from nsebus.base.clock import IST, to_days, to_micros
 from nsebus.base.errors import SetupError
-from nsebus.codec.numbers import AMOUNT_DIGITS, PLACES
-from nsebus.codec.schema import AMOUNT, DATE, TIME, Schema, array, nested
+from nsebus.base.numbers import AMOUNT_DIGITS, PLACES
 
 Convert = Callable[[Any], Any]
 """Gives a value as `RowWriter` takes it, or raises TypeError or ValueError."""
@@ -72,12 +72,14 @@ def record_type(record_class: type, topic: str) -> RecordType:
 
 class _SchemaBuilder:
     def __init__(self, outermost: type, avro_name: str) -> None:
-        self._outermost, self._outermost_name = outermost, avro_name
+        self._outermost = outermost
+        self._outermost_name = avro_name
         self.classes: dict[str, type] = {}
         self._converters: dict[type, Convert] = {}
 
     def plan(self, annotation: Any, place: str) -> tuple[Any, Convert]:
-        origin, inner = get_origin(annotation), get_args(annotation)
+        origin = get_origin(annotation)
+        inner = get_args(annotation)
         if annotation in _SCALARS:
             avro_type, accepted, convert = _SCALARS[annotation]
             return avro_type, _checking(accepted, convert, place, annotation.__name__)
@@ -105,8 +107,10 @@ class _SchemaBuilder:
             return avro_name, self._converters[made]
         if avro_name in self.classes:
             raise SetupError(f"{place} holds itself, or a second class called {name}; change that")
-        self.classes[avro_name], hints = made, get_type_hints(made)
-        fields, converters = [], []
+        self.classes[avro_name] = made
+        hints = get_type_hints(made)
+        fields = []
+        converters = []
         for field in made._fields:
             if field not in hints or not (_AVRO_NAME.fullmatch(field) and _AVRO_NAME.fullmatch(name)):
                 raise SetupError(f"{name}.{field} needs an annotation and an ASCII name; give it both")

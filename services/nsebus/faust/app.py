@@ -3,22 +3,28 @@
 import asyncio
 import re
 import sys
+from collections.abc import AsyncIterator
+from contextlib import closing
 from functools import cached_property
-from typing import Any, NoReturn, cast
+from typing import Any, ClassVar, NoReturn, cast
 
-import faust
-from faust.exceptions import PartitionsMismatch
-from faust.types import ProcessingGuarantee
+from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 from mode.utils.queues import FlowControlEvent
 
+import faust
+from faust.exceptions import Skip
+from faust.types import ProcessingGuarantee
 from nsebus.base.addresses import Addresses
+from nsebus.base.clock import to_days
 from nsebus.base.errors import NsebusError, SetupError
 from nsebus.base.settings import Settings, load_settings
 from nsebus.base.settings.root import home
 from nsebus.bus.catalogue import RAW, catalogue
 from nsebus.bus.cluster import Bus
-from nsebus.bus.manifest import check_manifest
+from nsebus.bus.notices import RETRACTIONS
+from nsebus.bus.records import records_of
 from nsebus.bus.retractions import Retractions, read_retractions
+from nsebus.core.manifest import check_manifest
 from nsebus.faust.connection import faust_options
 from nsebus.faust.topics import AvroTopic, SinkSchema, SourceSchema
 from nsebus.faust.transport import Producer, Transport
@@ -27,7 +33,7 @@ _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]*(\.[A-Za-z0-9][A-Za-z0-9_-]*)*")
 _LONGEST_NAME = 100
 _SERVICES_GROUPS = ("decoders", "processors", "reader")
 _NSEBUS_TOPICS = re.compile(rf"({re.escape(RAW)}|internal\.).*|bars\.\d+[dm]")
-_RETRACTIONS_SECONDS = 30
+_WATCH_SECONDS = 0.02
 
 
 class _Worker(faust.Worker):
@@ -45,13 +51,58 @@ class _FlowControl(FlowControlEvent):
             super().resume()
 
 
+class _Stream(faust.Stream[Any]):
+    _iterators: ClassVar[dict[asyncio.Task[Any], AsyncIterator[Any]]] = {}
+
+    def __aiter__(self) -> AsyncIterator[Any]:
+        """Faust acknowledges the record in hand once the loop's iterator is dropped. An agent that is failing
+        may still be in a `finally` then, so the iterator is kept until the agent's task has ended."""
+        task: Any = asyncio.current_task()
+        if task not in self._iterators:
+            task.add_done_callback(self._iterators.pop)
+        self._iterators[task] = super().__aiter__()
+        return self._iterators[task]
+
+    async def _format_key(self, key: Any, value: Any) -> str:
+        """Faust's own skips a record for which the key of a `group_by` raises."""
+        try:
+            return await super()._format_key(key, value)
+        except Skip as skipped:
+            raise skipped.__cause__ or skipped from None
+
+
 class App(faust.App):
     """A `faust.App` with its cluster, security and prefix from nsebus's settings.
 
-    Its group is `PREFIX.name`. Other options are Faust's. Nothing connects until the app starts."""
+    Nothing connects until it starts. An exception in an agent ends the worker, with its record uncommitted.
 
-    def __init__(self, name: str, *, settings: Settings | None = None, **options: Any) -> None:
-        self.settings = settings = settings or load_settings()
+    Args:
+        name: Its consumer group is `PREFIX.name`.
+        settings: By default, those of the command line.
+        partial: Go on from the oldest record if input has expired unread. Otherwise the worker ends with
+            `IncompleteError`.
+        **options: Faust's own.
+
+    Raises:
+        SetupError: The name cannot be used, or an option is wrong.
+
+    Example:
+        app = App("moves")
+
+        @app.agent(app.source("fo.quote"))
+        async def watch(quotes):
+            async for quote in quotes:
+                print(quote.last_price)
+
+        app.main()
+    """
+
+    def __init__(
+        self, name: str, *, settings: Settings | None = None, partial: bool = False, **options: Any
+    ) -> None:
+        settings = settings or load_settings()
+        self.settings = settings
+        self.partial = partial
         _check_name(name, name in _SERVICES_GROUPS, "an app")
         group = f"{settings.prefix}.{name}"
         # With no Kafka to use, `bus` says so when the app starts.
@@ -59,6 +110,7 @@ class App(faust.App):
         defaults: dict[str, Any] = {
             "consumer_auto_offset_reset": "earliest",
             "datadir": home() / "faust" / group,
+            "Stream": _Stream,
             "topic_partitions": settings.partitions,
             "Worker": _Worker,
             "web_bind": "127.0.0.1",
@@ -69,9 +121,9 @@ class App(faust.App):
         self.wants_web = bool(options["web_enabled"])
         self._schemas: list[SourceSchema] = []
         self._is_connected = False
-        self.retractions = Retractions()
+        self._retractions = Retractions()
         super().__init__(group, **options)
-        self.timer(_RETRACTIONS_SECONDS)(self._refresh_retractions)
+        self.task(self._follow_retractions)
 
     @cached_property
     def bus(self) -> Bus:
@@ -84,16 +136,50 @@ class App(faust.App):
     def source(self, topic: str, *, tombstones: bool = False) -> AvroTopic:
         """A topic's committed records, of the classes that `subscribe` gives.
 
-        With `tombstones`, a key's deletion comes as an event whose value is None."""
+        Args:
+            topic: Its name, with or without the prefix. It may be another app's sink.
+            tombstones: Give a key's deletion too, as an event whose value is None.
+
+        Returns:
+            A Faust topic for `app.agent`, as in `app.agent(app.source(topics.FO_QUOTE))`. One that does not
+            exist is a `SetupError` when the app starts.
+        """
         full = topic if topic.startswith(f"{self.settings.prefix}.") else f"{self.settings.prefix}.{topic}"
-        return self._topic(full, SourceSchema(self, full, tombstones))
+        return self._topic(full, SourceSchema(lambda: self.bus, full, tombstones))
 
     def sink(self, name: str, record_class: type) -> AvroTopic:
-        """The topic `PREFIX.name`, whose records are of this named tuple. It is made when the app starts."""
+        """The topic `PREFIX.name`, which is made when the app starts.
+
+        Args:
+            name: Without the prefix.
+            record_class: The named tuple of its records, whose annotations give the Avro schema.
+
+        Returns:
+            A Faust topic, as in `await app.sink("alerts.move", Move).send(key="TCS", value=move)`.
+
+        Raises:
+            SetupError: nsebus uses the name, or a topic cannot hold the class.
+        """
         is_taken = name in catalogue(self.settings) or bool(_NSEBUS_TOPICS.fullmatch(name))
         _check_name(name, is_taken, "a sink")
-        full = f"{self.settings.prefix}.{name}"
-        return self._topic(full, SinkSchema(self, full, record_class))
+        schema = SinkSchema(lambda: self.bus, self.settings.prefix, name, record_class)
+        return self._topic(f"{self.settings.prefix}.{name}", schema)
+
+    def stream(self, channel: Any, beacon: Any = None, **options: Any) -> Any:
+        """As Faust's. A withdrawn record is left out as the agent takes it, since it may have waited long."""
+
+        def unless_withdrawn(record: Any) -> Any:
+            may_be = self._retractions.last and record is not None and channel.schema.stream.can_be_withdrawn
+            if may_be and self._retractions.covers(
+                record.source, to_days(record.trade_date), record.raw_offset
+            ):
+                raise Skip
+            return record
+
+        stream = super().stream(channel, beacon, **options)
+        if isinstance(channel, AvroTopic):
+            stream.add_processor(unless_withdrawn)
+        return stream
 
     def main(self) -> NoReturn:
         """Runs Faust's command line, such as `python moves.py worker`."""
@@ -120,19 +206,23 @@ class App(faust.App):
             # An app may read its own sink, which must be made first.
             for schema in sorted(self._schemas, key=lambda schema: not isinstance(schema, SinkSchema)):
                 schema.connect()
-            self.retractions = read_retractions(self.bus)
+            self._retractions = read_retractions(self.bus)
             self._is_connected = True
 
-    async def _refresh_retractions(self) -> None:
-        try:
-            self.retractions = await asyncio.to_thread(read_retractions, self.bus)
-        except NsebusError as error:
-            self.log.warning("could not read the retractions: %s", error)
+    async def _follow_retractions(self) -> None:
+        with closing(self.bus.consumer()) as consumer:
+            consumer.assign([TopicPartition(self.bus.topic(RETRACTIONS.name), 0, OFFSET_BEGINNING)])
+            while not self.should_stop:
+                messages = [each for each in consumer.consume(100, 0) if not each.error()]
+                for _, record in records_of(self.bus, RETRACTIONS, messages):
+                    self._retractions.add(
+                        record["source"], to_days(record["trade_date"]), record["raw_offset"]
+                    )
+                await asyncio.sleep(_WATCH_SECONDS)
 
     async def _on_agent_error(self, agent: Any, exc: BaseException) -> None:
-        if isinstance(exc, PartitionsMismatch):  # every record would raise it, and be skipped
-            cast(Producer, self.producer).fail(exc)
-        await super()._on_agent_error(agent, exc)
+        """Faust's own commits the record that raised, and so skips it."""
+        cast(Producer, self.producer).fail(exc)
 
     def _new_transport(self) -> Transport:
         return Transport(self.conf.broker_consumer, self)

@@ -1,15 +1,19 @@
 """The settings that take a Faust app to the cluster, from those of nsebus."""
 
+import asyncio
 from typing import Any
 
-import faust
-from faust.types.settings import Settings as FaustSettings
+from aiokafka.abc import AbstractTokenProvider
 
+import faust
+from faust.auth import OAuthCredentials
+from faust.types.settings import Settings as FaustSettings
 from nsebus.base.errors import SetupError
 from nsebus.base.settings.cluster import Kafka
 from nsebus.base.text import suggest
 from nsebus.base.tls import kafka_context
-from nsebus.bus.groups import HEARTBEAT_SECONDS, SESSION_SECONDS
+from nsebus.core.groups import HEARTBEAT_SECONDS, SESSION_SECONDS
+from nsebus.runtime.oauth import fetch_token
 
 _DEFAULTS = {
     "broker_client_id": "nsebus",
@@ -34,8 +38,21 @@ def faust_options(kafka: Kafka, servers: str) -> dict[str, Any]:
     }
 
 
+class _Tokens(AbstractTokenProvider):  # type: ignore[misc]
+    def __init__(self, kafka: Kafka) -> None:
+        self._kafka = kafka
+
+    async def token(self) -> str:
+        return await asyncio.to_thread(fetch_token, self._kafka)
+
+    def extensions(self) -> dict[str, str]:
+        return self._kafka.sasl_extensions
+
+
 def credentials(kafka: Kafka) -> Any:
     context = kafka_context(kafka)
+    if kafka.token_url:
+        return OAuthCredentials(oauth_cb=_Tokens(kafka), ssl_context=context)
     if kafka.sasl_mechanism:
         return faust.SASLCredentials(
             username=kafka.user,

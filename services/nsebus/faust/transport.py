@@ -4,34 +4,79 @@ import asyncio
 import logging
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 from aiokafka.errors import KafkaError, MessageSizeTooLargeError
+
 from faust.exceptions import ProducerSendError
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, FutureMessage, Message
-
+from nsebus.base.errors import IncompleteError
 from nsebus.base.waiting import wait_for
-from nsebus.bus import topic_configs
-from nsebus.faust.committed import CommittedThread
+from nsebus.core import topic_configs
 
 log = logging.getLogger(__name__)
+# Faust's services log each step of their lives under their class's module, which for these is ours.
+logging.getLogger("nsebus.faust").setLevel(logging.WARNING)
 
 _CREATE_SECONDS = 60
+_FETCH_WAIT_MS = 100
 
 
-class _AgentThread(CommittedThread):
+class _AgentThread(driver.AIOKafkaConsumerThread):
+    """Reads committed records only, which Faust's own does only with `exactly_once`, and misses none."""
+
+    app: Any
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self.past_markers: dict[TP, tuple[int, int]] = {}
         """The offset of a partition's last fetched record, and the offset past the markers that follow it."""
+        self._expected: dict[TP, int] = {}
+
+    def _create_worker_consumer(self, transport: Any) -> Any:
+        consumer = super()._create_worker_consumer(transport)
+        consumer._isolation_level = "read_committed"
+        consumer._fetch_max_wait_ms = _FETCH_WAIT_MS
+        return consumer
+
+    async def seek_to_committed(self) -> Mapping[TP, int]:
+        committed = await super().seek_to_committed()
+        self._expected = {
+            at: offset for at, offset in committed.items() if offset is not None and offset >= 0
+        }
+        with suppress(KafkaError):  # a broker is away, and the first record will tell
+            await self.call_thread(self._check_kept, dict(self._expected))
+        return committed
 
     async def _fetch_records(self, consumer: Any, *arguments: Any, **options: Any) -> Any:
         fetched = await super()._fetch_records(consumer, *arguments, **options)
+        jumped = {}
         for at, records in fetched.items():
-            position = consumer._subscription.subscription.assignment.state_value(at).position
+            position = await consumer.position(at)
+            if records[0].offset > self._expected.get(at, records[0].offset):
+                jumped[at] = self._expected[at]
             self.past_markers[at] = records[-1].offset, position
-        return fetched
+            self._expected[at] = position
+        return fetched if await self._check_kept(jumped) else {}
+
+    async def _check_kept(self, expected: Mapping[TP, int]) -> bool:
+        """aiokafka passes over expired records in silence. False if the worker is ending because of them."""
+        inputs = [at for at in expected if self.app.topics.acks_enabled_for(at.topic)]
+        earliests = await self._ensure_consumer().beginning_offsets(inputs) if inputs else {}
+        for at, earliest in earliests.items():
+            if expected[at] >= earliest:
+                continue
+            place = f"offsets {expected[at]} to {earliest - 1} of {at.topic}, partition {at.partition}"
+            loss = f"{place}, expired before this app read them"
+            if not self.app.partial:
+                refusal = IncompleteError(f"{loss}; to go on from the oldest, give App partial=True")
+                self.parent_loop.call_soon_threadsafe(self.app.producer.fail, refusal)
+                return False
+            log.error("%s; it goes on from the oldest", loss)
+            self._expected[at] = max(earliest, self._expected.get(at, 0))
+        return True
 
 
 class Consumer(driver.Consumer):
@@ -62,23 +107,6 @@ class Consumer(driver.Consumer):
         for at in revoked:
             self._delivered.pop(at, None)
 
-    async def seek_to_committed(self) -> Mapping[TP, int]:
-        committed = await super().seek_to_committed()
-        stored = {at: offset for at, offset in committed.items() if offset is not None and offset >= 0}
-        if stored:
-            self.add_future(self._report_expired(stored))
-        return committed
-
-    async def _report_expired(self, stored: Mapping[TP, int]) -> None:
-        try:
-            earliests = await self.earliest_offsets(*stored)
-        except KafkaError:  # a broker is away, and the next rebalance asks again
-            return
-        for at, earliest in earliests.items():
-            if stored[at] < earliest:
-                place = f"offsets {stored[at]} to {earliest - 1} of {at.topic}, partition {at.partition}"
-                log.error("%s, expired before this app read them; it goes on from the oldest", place)
-
     def topic_partitions(self, topic: str) -> int | None:
         """A broker that lags gives 0 for a new changelog, which a table would take for a mismatch."""
         return super().topic_partitions(topic) or None
@@ -90,10 +118,13 @@ class Consumer(driver.Consumer):
         return (at for at in self._delivered if topics is None or at in topics or at.topic in topics)
 
     def _new_offset(self, tp: TP) -> int | None:
-        offsets, acknowledged, last = self._delivered[tp], self._acked_index[tp], None
+        offsets = self._delivered[tp]
+        acknowledged = self._acked_index[tp]
+        last = None
         self._acked[tp].clear()
         while offsets and offsets[0] in acknowledged:
-            acknowledged.remove(last := offsets.popleft())
+            last = offsets.popleft()
+            acknowledged.remove(last)
         if last is None:
             return None
         last_fetched, past_markers = self._thread.past_markers.get(tp, (None, 0))
@@ -126,7 +157,7 @@ class Producer(driver.Producer):
         try:
             sent: Any = await super().send(*arguments, **options)
         except ProducerSendError as error:
-            if not isinstance(error.__cause__, MessageSizeTooLargeError):  # that would never get better
+            if not isinstance(error.__cause__, MessageSizeTooLargeError):  # an agent may send less instead
                 self.fail(error)
             raise
         sent.add_done_callback(self._check)
@@ -160,13 +191,15 @@ class Producer(driver.Producer):
             await asyncio.to_thread(wait_for, lambda: topic in bus.metadata().topics, _CREATE_SECONDS)
 
     def _check(self, sent: asyncio.Future[Any]) -> None:
-        if error := asyncio.CancelledError() if sent.cancelled() else sent.exception():
+        error = asyncio.CancelledError() if sent.cancelled() else sent.exception()
+        if error:
             self.fail(error)
 
     def fail(self, error: BaseException) -> None:
         """Ends the worker, and lets it commit nothing more."""
         if not self.has_failed:
             self.has_failed = True
+            log.error("stopping without committing", exc_info=error)
             self._crashing = asyncio.ensure_future(self.app.crash(error))
 
 

@@ -1,77 +1,83 @@
-"""Hands one topic's records to the sockets that want them, without waiting for any."""
+"""Hands one topic's records to the subscriptions that want them, without waiting for any."""
 
 import asyncio
-from collections import OrderedDict, deque
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterator
+from itertools import chain
+from operator import attrgetter
 
-from nsebus.gateway.names import NameIndex
-from nsebus.gateway.records import Filter, Record
+from nsebus.gateway.records import Filter, Record, RecordBatch, in_order
+from nsebus.gateway.tables import NameIndex
 
-Event = dict[str, Any]
-"""A frame that is not a record."""
-
-TOO_SLOW, RESTART = 1008, 1012
-"""WebSocket close codes."""
 _CONFLATE_AFTER = 2000
-"""More than a batch from Kafka, so that a socket that keeps up gets every update."""
-MAX_KEYS = 200_000
+MOST_WAITING = 250_000
+"""Records that may wait for all of a topic's subscriptions together."""
+_KEY = attrgetter("key")
 
 
 class Outbox:
-    """What waits to be sent to one socket. It shares its records with the stores and other outboxes."""
+    """What waits to be sent to one subscription. It shares its records with the stores and other outboxes."""
 
     def __init__(self, wanted: Filter, max_queued: int, *, is_compacted: bool) -> None:
         self.wanted = wanted
         self.has_news = asyncio.Event()
-        self.closed: tuple[int, str] | None = None
-        """The close code and the reason, once the socket must be closed."""
-        self.is_held_back = is_compacted
-        """Set while current values are sent. An older update must not follow a newer value."""
+        self.is_dropped = False
+        """Set once it has lost records, and gets no more."""
+        self._newest: dict[str, Record] = {}
+        """Each key's newest update, where no more than that is kept."""
+        self._batches: list[list[Record]] = []
+        self._queued = 0
         self._is_compacted = is_compacted
+        self._is_conflating = is_compacted  # while the current values are sent
         self._limit = _CONFLATE_AFTER if is_compacted else max_queued
-        self._queue: deque[Record | Event] = deque()
-        self._newest: OrderedDict[str | None, Record | Event] = OrderedDict()
-        """Each key's newest update, which follows the queue. An event has the key None."""
 
     def __len__(self) -> int:
-        return len(self._queue) + len(self._newest)
+        return self._queued + len(self._newest)
 
-    def put(self, item: Record | Event) -> None:
-        if self.closed:
-            return
-        if not (self._newest or self.is_held_back) and len(self._queue) < self._limit:
-            self._queue.append(item)
-        elif self._is_compacted and len(self._newest) < MAX_KEYS:
-            self._queue.append(item)
-            self._conflate()
-        else:
-            behind = f"this socket is too slow: {len(self):,} records were waiting for it"
-            self.close(TOO_SLOW, f"{behind}; read faster, or follow fewer instruments")
+    def put(self, records: list[Record]) -> None:
+        """It copies nothing, since a thousand outboxes may be given the same list."""
+        has_room = not self._queued or self._queued + len(records) <= self._limit
+        self._batches.append(records)
+        self._queued += len(records)
+        self.has_news.set()
+        if not has_room and self._is_compacted:
+            self._is_conflating = True
+        elif not has_room:
+            self.drop()
+
+    def conflate(self) -> dict[str, Record]:
+        """If it is behind on a compacted topic, it keeps only each key's newest update. Gives those."""
+        if self._is_conflating:
+            for records in self._batches:
+                self._newest.update(zip(map(_KEY, records), records, strict=True))
+            self._batches = []
+            self._queued = 0
+        return self._newest
+
+    def take(self) -> list[Record]:
+        """All that waits, in each partition's order."""
+        records = in_order(self.conflate().values()) or list(chain.from_iterable(self._batches))
+        self._empty()
+        self._is_conflating = False
+        self.has_news.clear()
+        return records
+
+    def drop(self) -> None:
+        self._empty()
+        self.is_dropped = True
         self.has_news.set()
 
-    def take(self) -> Record | Event | None:
-        if self._queue:
-            return self._queue.popleft()
-        return self._newest.popitem(last=False)[1] if self._newest else None
-
-    def close(self, code: int, reason: str) -> None:
-        self.closed = self.closed or (code, reason)
-        self._queue.clear()
-        self._newest.clear()
-        self.has_news.set()
-
-    def _conflate(self) -> None:
-        while self._queue:
-            item = self._queue.popleft()
-            self._newest[item.key if isinstance(item, Record) else None] = item
+    def _empty(self) -> None:
+        self._batches = []
+        self._queued = 0
+        self._newest = {}
 
 
 class Fanout:
     """One topic's outboxes, indexed by what they follow."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_waiting: int = MOST_WAITING) -> None:
         self.outboxes: set[Outbox] = set()
+        self._most_waiting = most_waiting
         self._unfiltered: set[Outbox] = set()
         self._by_instrument: NameIndex[Outbox] = NameIndex()
         self._by_symbol: NameIndex[Outbox] = NameIndex()
@@ -89,31 +95,41 @@ class Fanout:
         for index, name in self._names(outbox):
             index.remove(name, outbox)
 
-    def publish(self, record: Record) -> bool:
-        """False if no socket follows its instrument."""
-        named = self._by_instrument.members.get(record.instrument, _NOBODY)
-        if record.value is None and record.symbol is None and record.instrument:
-            # The symbol of a bar that is not held is unknown, but an instrument's name starts with it.
-            starts = (record.instrument[:length] for length in range(1, len(record.instrument) + 1))
-            named = named | self._by_symbol.find(starts)
-        elif of_symbol := self._by_symbol.members.get(record.symbol):
-            named = named | of_symbol
-        for outbox in (*named, *self._unfiltered):
-            if outbox.wanted.source in (None, record.source):
-                outbox.put(record)
-            if outbox.closed:  # its socket may stay for minutes, waiting to send the close frame
+    def publish(self, batch: RecordBatch) -> None:
+        behind = []
+        for outbox in self._followers(batch):
+            if len(outbox):
+                behind.append(outbox)
+            outbox.put(batch.select(outbox.wanted))
+            if outbox.is_dropped:  # its socket may stay for minutes, and must cost no more work
                 self.remove(outbox)
-        return bool(named or self._unfiltered)
+        self._shed(behind)
+        for outbox in behind:  # only now, so that no work is spent on those that were shed
+            outbox.conflate()
 
-    def announce(self, event: Event) -> None:
-        """An event that names a source goes only to those who follow that source."""
+    def wake(self) -> None:
+        """There is news other than records."""
         for outbox in self.outboxes:
-            if "source" not in event or outbox.wanted.source in (None, event["source"]):
-                outbox.put(event)
+            outbox.has_news.set()
 
-    def _names(self, outbox: Outbox) -> Iterable[tuple[NameIndex[Outbox], str]]:
+    def _followers(self, batch: RecordBatch) -> set[Outbox]:
+        followers = set(self._unfiltered)
+        if self._by_instrument.members:
+            followers |= self._by_instrument.find(batch.by_instrument)
+        if self._by_symbol.members:
+            followers |= self._by_symbol.find(batch.by_symbol)
+        return followers
+
+    def _shed(self, behind: list[Outbox]) -> None:
+        """Drops those that are furthest behind, until the rest fit."""
+        excess = sum(map(len, behind)) - self._most_waiting
+        for outbox in sorted(behind, key=len, reverse=True) if excess > 0 else ():
+            excess -= len(outbox)
+            outbox.drop()
+            self.remove(outbox)
+            if excess <= 0:
+                return
+
+    def _names(self, outbox: Outbox) -> Iterator[tuple[NameIndex["Outbox"], str]]:
         yield from ((self._by_instrument, name) for name in outbox.wanted.instruments)
         yield from ((self._by_symbol, name) for name in outbox.wanted.symbols)
-
-
-_NOBODY: set[Outbox] = set()

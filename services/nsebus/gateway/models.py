@@ -1,7 +1,7 @@
 """The replies' types, for the OpenAPI description. They follow the client's record classes."""
 
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
 from functools import cache, reduce
 from operator import or_
@@ -10,17 +10,37 @@ from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 
 from pydantic import BaseModel, Field, create_model
 
-from nsebus.bus.reader.stream import TopicStream
 from nsebus.client.chain import OptionChain
 from nsebus.client.records import CLASSES
+from nsebus.client.records.common import HolderPart, Shareholding
+from nsebus.diagnostics.days import DaySummary
 from nsebus.diagnostics.status.report import Report
+from nsebus.reader.stream import TopicStream
 
+OF_THE_FILING = ("symbol", "company_name", "as_on_date", "known_at", "source")
+"""The fields that each of a filing's holders is given."""
 _EXACT = Annotated[str, Field(pattern=r"^-?[0-9]+(\.[0-9]+)?$", examples=["100.0500"])]
-_STALE = Field(None, description="Present if the data is stale: it is whole only up to this moment.")
+
+
+class Lacking(BaseModel):
+    detail: str = Field(description="What is lacking, and why.")
+    topic: str = ""
+    source: str = ""
+    trade_date: date = Field(date.min, description="Present, with the source, if a day is lacking.")
+
+
+_CAVEATS: dict[str, Any] = {
+    "incomplete": (list[Lacking], Field(None, description="With `partial`, what the answer lacks.")),
+    "stale_since": (
+        datetime,
+        Field(None, description="Present if the data is whole only up to this moment."),
+    ),
+}
 
 
 class Problem(BaseModel):
     detail: str = Field(description="The cause, then the remedy.")
+    sources: list[str] = Field([], description="With 409, those to choose from.")
 
 
 @dataclass(frozen=True)
@@ -30,20 +50,45 @@ class Status(Report):
     problems: list[str] = field(kw_only=True)
 
 
+def numeric_fields(stream: TopicStream) -> list[str]:
+    return _numeric_fields(stream.topic.schema_name)
+
+
+@cache
+def _numeric_fields(schema_name: str) -> list[str]:
+    kinds = get_type_hints(CLASSES[schema_name][0])
+    return [name for name, kind in kinds.items() if {kind, *get_args(kind)} & {int, float, Decimal}]
+
+
 def page_model(stream: TopicStream) -> Any:
     row_class = CLASSES[stream.topic.schema_name][0]
     docs = {each["name"]: each.get("doc") for each in (stream.schema or {})["fields"]}
-    record = _model(row_class, docs, topic=(str, Field(description="The topic's full name")))
+    more: dict[str, Any] = {"topic": (str, Field(description="The topic's full name"))}
+    if "attachment" in docs:
+        more["attachment_url"] = (str, Field(None, description="Present if it has an attachment."))
+    return _page_of(_model(row_class, docs, **more))
+
+
+def holders_model() -> Any:
+    filing = get_type_hints(Shareholding)
+    return _page_of(_model(HolderPart, {}, **{name: (_as_sent(filing[name]), ...) for name in OF_THE_FILING}))
+
+
+def _page_of(record: Any) -> Any:
     return create_model(
-        f"{row_class.__name__}Page",
-        records=(list[record], ...),  # type: ignore[valid-type]
+        f"{record.__name__}Page",
+        records=(list[record], ...),
         next=(str, Field(None, description="Present if more follow. Send it as `after` to get them.")),
-        stale_since=(datetime, _STALE),
+        **_CAVEATS,
     )
 
 
+def days_model() -> Any:
+    return _page_of(DaySummary)
+
+
 def chain_model() -> Any:
-    return _model(OptionChain, {}, stale_since=(datetime, _STALE))
+    return _model(OptionChain, {}, **_CAVEATS)
 
 
 def _model(row_class: Any, docs: dict[str, str | None], **more: Any) -> Any:

@@ -7,15 +7,16 @@ from contextlib import suppress
 
 import structlog
 from confluent_kafka import KafkaException
+from filelock import FileLock
 
 from nsebus.base.addresses import Addresses
 from nsebus.base.errors import NsebusError, SetupError, UnavailableError
-from nsebus.base.settings import Settings, parse_settings, updates
+from nsebus.base.settings import Settings, parse_settings
 from nsebus.base.settings.loading import to_environment
 from nsebus.base.settings.root import home
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
-from nsebus.bus.stable_offsets import stuck_partitions
+from nsebus.core.provision import provision
+from nsebus.core.stable_offsets import stuck_partitions
 from nsebus.localstack.children import DIGEST, Child
 from nsebus.localstack.control import Request, SupervisorReply
 from nsebus.localstack.kafka.broker import Broker
@@ -23,10 +24,14 @@ from nsebus.localstack.kafka.local import wait_for_broker
 from nsebus.localstack.options import UpOptions, filled_in
 from nsebus.localstack.services import Service, services_for
 from nsebus.localstack.supervisor import BROKER, NSEBUS, Supervisor
+from nsebus.runtime import updates
+from nsebus.runtime.service import START_LOCK
 
 log = structlog.get_logger(__name__)
 
 _TRANSACTIONAL = ("decode", "process")
+_FEW_CORES = 4
+"""With no more, Java's optimising compiler slows a load, and pays only over the hours of a live feed."""
 
 
 class Stack:
@@ -49,11 +54,16 @@ class Stack:
             return SupervisorReply(problems=[str(error)])
 
     def _apply(self, request: Request) -> SupervisorReply:
-        supervisor, settings = self._supervisor, parse_settings(request.settings)
+        supervisor = self._supervisor
+        settings = parse_settings(request.settings)
         options = filled_in(request.options, self._options, settings, supervisor.digests())
         broker = None
         if options.kafka_port and options.controller_port:
-            broker = Broker(home() / "kafka", options.kafka_port, options.controller_port, short_lived=False)
+            is_live = any(source.has_receiver for source in settings.sources.values())
+            short_lived = not is_live and (os.cpu_count() or 1) <= _FEW_CORES
+            broker = Broker(
+                home() / "kafka", options.kafka_port, options.controller_port, short_lived=short_lived
+            )
             kafka = settings.kafka.model_copy(update={"bootstrap_servers": broker.address})
             settings = settings.model_copy(update={"kafka": kafka})
         services = list(services_for(settings, options))
@@ -69,7 +79,8 @@ class Stack:
             if keeps_broker and broker:
                 may_hang = bool(stuck_partitions(Bus(settings)))
 
-        self._options, self._has_applied = options, True
+        self._options = options
+        self._has_applied = True
         request.file.remember()
         updates.write_update(self._updates, settings)
         if not keeps_broker:
@@ -101,24 +112,23 @@ class Stack:
     ) -> list[str]:
         """Gives what is wrong once all have started, or have refused to."""
         supervisor = self._supervisor
-
-        def start(*, receivers: bool) -> list[Child]:
-            return [
-                supervisor.start_service(settings, each.arguments, each.name, each.digest)
-                for each in services
-                if each.is_receiver == receivers
-            ]
-
-        receivers, problems = start(receivers=True), []
-        try:
-            if broker:
-                wait_for_broker(supervisor, broker, str(settings.kafka.bootstrap_servers))
-            if may_hang:
-                _finish_hanging_transactions(settings)
-            provision(Bus(settings))
-        except (NsebusError, KafkaException) as error:
-            problems.append(str(error))
-        others = start(receivers=False)
+        lock = str(home() / "run" / "start.lock")
+        receivers: list[Child] = []
+        others: list[Child] = []
+        problems = []
+        with FileLock(lock):
+            for each in services:
+                variables = {DIGEST: each.digest} | ({} if each.is_receiver else {START_LOCK: lock})
+                child = supervisor.start_service(settings, each.arguments, each.name, **variables)
+                (receivers if each.is_receiver else others).append(child)
+            try:
+                if broker:
+                    wait_for_broker(supervisor, broker, str(settings.kafka.bootstrap_servers))
+                if may_hang:
+                    _finish_hanging_transactions(settings)
+                provision(Bus(settings))
+            except (NsebusError, KafkaException) as error:
+                problems.append(str(error))
         # Whether NSE answers is no part of being ready: a receiver keeps trying, and status shows it.
         return problems or supervisor.problems_once_started(others, also=receivers)
 

@@ -73,7 +73,9 @@ class Child:
                 env=self.environment,
                 process_group=0,
             )
-        self.adopted, self._started_at, self._restart_at = None, time.monotonic(), None
+        self.adopted = None
+        self._started_at = time.monotonic()
+        self._restart_at = None
         record_process(self.folder, self.name, self.process.pid)
 
     def tend(self) -> bool:

@@ -42,10 +42,10 @@ class SupervisorReply(BaseModel):
 def listening() -> Iterator[socket.socket]:
     """Only this user can connect."""
     with socket.socket(socket.AF_UNIX) as server:
-        with _address() as address:
-            address.unlink(missing_ok=True)
-            server.bind(str(address))
-            address.chmod(0o600)
+        with _in_run_folder():
+            Path(_NAME).unlink(missing_ok=True)
+            server.bind(_NAME)
+            Path(_NAME).chmod(0o600)
         server.listen()
         yield server
 
@@ -78,8 +78,8 @@ def send(request: Request) -> SupervisorReply | None:
     """Waits for the reply. None if no supervisor listens."""
     with socket.socket(socket.AF_UNIX) as connection:
         try:
-            with _address() as address:
-                connection.connect(str(address))
+            with _in_run_folder():
+                connection.connect(_NAME)
         except (FileNotFoundError, ConnectionRefusedError):
             return None
         try:
@@ -96,10 +96,14 @@ def _line(connection: socket.socket) -> bytes:
 
 
 @contextmanager
-def _address() -> Iterator[Path]:
-    """By way of the open folder, since NSEBUS_HOME may be longer than a socket's path can be."""
-    folder = os.open(home() / "run", os.O_RDONLY)
+def _in_run_folder() -> Iterator[None]:
+    """The socket is named from there, since NSEBUS_HOME may be longer than a socket's path can be."""
+    folder = home() / "run"
+    folder.mkdir(exist_ok=True)
+    before = os.open(".", os.O_RDONLY)  # not its path, since it may have been deleted
     try:
-        yield Path(f"/proc/self/fd/{folder}", _NAME)
+        os.chdir(folder)
+        yield
     finally:
-        os.close(folder)
+        os.fchdir(before)
+        os.close(before)

@@ -9,11 +9,11 @@ from pydantic import BaseModel
 
 from nsebus.base.addresses import Addresses
 from nsebus.base.errors import SetupError
-from nsebus.base.ports import free_port, is_free
 from nsebus.base.settings import Settings
 from nsebus.base.settings.root import home
 from nsebus.localstack.kafka.broker import last_ports
 from nsebus.localstack.supervisor import BROKER
+from nsebus.runtime.ports import claim, free_port, is_free
 
 GATEWAY_PORT = 8080
 _USUAL_PORTS = {
@@ -23,7 +23,7 @@ _USUAL_PORTS = {
     "gateway_port": GATEWAY_PORT,
 }
 _HOLDERS = {"registry_port": "registry", "gateway_port": "gateway"}
-_GATEWAY_NEEDS = ("fastapi", "uvicorn", "websockets", "pyarrow")
+_GATEWAY_NEEDS = ("fastapi", "uvicorn", "websockets", "jwt")
 
 
 class UpOptions(BaseModel):
@@ -35,6 +35,8 @@ class UpOptions(BaseModel):
     gateway: bool | None = None
     """None runs it if its extra is installed."""
     gateway_port: int | None = None
+    resting_port: int | None = None
+    """The port that the gateway had, while it is switched off."""
 
 
 def has_gateway() -> bool:
@@ -60,24 +62,29 @@ def filled_in(
     if counts["gateway"] or asked.gateway_port:
         require_gateway()
     if has_gateway() and counts["gateway"] is not False:
-        last["gateway_port"] = urlsplit(Addresses.read().gateway or "").port
+        last["gateway_port"] = urlsplit(Addresses.read().gateway or "").port or earlier.resting_port
     elif asked.gateway_port:
         raise SetupError("the gateway is switched off, so --gateway-port has no use; add --gateway")
+    else:
+        counts["resting_port"] = earlier.gateway_port or earlier.resting_port
     for option in ports.keys() - last.keys():
         setting = "registry.url" if option == "registry_port" else "kafka.bootstrap_servers"
         raise SetupError(f"{setting} is set, so {_flag(option)} has no use; leave one of them out")
     if len(set(ports.values())) < len(ports):
         raise SetupError("two options name the same port; give each its own")
 
-    def can_have(option: str, port: int) -> bool:
-        return (port == last[option] and _HOLDERS.get(option, BROKER) in running) or is_free(port)
+    def is_held(option: str, port: int) -> bool:
+        return port == last[option] and _HOLDERS.get(option, BROKER) in running
+
+    def can_choose(option: str, port: int) -> bool:
+        return is_held(option, port) or (is_free(port) and claim(port) is not None)
 
     for option, port in ports.items():
-        if not can_have(option, port):
+        if not (is_held(option, port) or is_free(port)):
             raise SetupError(f"port {port} is in use; free it, or give {_flag(option)} another")
     for option in last.keys() - ports.keys():
         liked = (each for each in (last[option], _USUAL_PORTS[option]) if each and each not in ports.values())
-        ports[option] = next((each for each in liked if can_have(option, each)), None) or free_port()
+        ports[option] = next((each for each in liked if can_choose(option, each)), None) or free_port()
     return UpOptions(**counts, **ports)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from nsebus.base.errors import SetupError
 from nsebus.base.settings import Settings, Source
+from nsebus.base.settings.root import NO_ARCHIVE
 from nsebus.base.settings.section import WithPassword
 from nsebus.base.settings.source import Server
 from nsebus.localstack.options import UpOptions
@@ -59,9 +60,9 @@ def services_for(settings: Settings, options: UpOptions) -> Iterator[Service]:
     decoding = [common, sources, settings.model_dump(include={"partitions", "decoder"})]
     yield from _several(options.decoders, "decode", decoding)
     processing = [common, sources, settings.model_dump(include={"partitions", "calendar", "bars"})]
-    yield from _several(options.processors, "process", [processing, kafka.faust_options])
+    yield from _several(options.processors, "process", processing)
 
-    if settings.archive.location:
+    if settings.archive.location != NO_ARCHIVE:
         archiving = [processing, settings.model_dump(include={"decoder", "archive"})]
         yield Service("archive", ["archive", "--daily"], archiving)
 

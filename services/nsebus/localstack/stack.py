@@ -1,6 +1,5 @@
 """`up` and `down`: everything on one machine, under one supervising process."""
 
-import fcntl
 import os
 import signal
 import socket
@@ -9,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-import psutil
+import filelock
 
 from nsebus.base.addresses import Addresses
 from nsebus.base.errors import SetupError
@@ -57,23 +56,20 @@ def run_stack(request: Request | None, on_ready: Callable[[SupervisorReply], Non
 
 def apply_detached(request: Request) -> SupervisorReply:
     """Hands the request to the supervisor, which is first started in a session of its own if need be."""
-    older = recorded_processes(home()).get("up")
-    if reply := control.send(request):
+    reply = control.send(request)
+    if reply:
         return reply
-    if older:  # the first release's does not listen; its services are left to the new one
-        with suppress(psutil.Error):
-            older.kill()
-        stop_processes([older], STOP_SECONDS)
     child = Child("up", [*NSEBUS, "up", "--await-request"], home())
     child.log.parent.mkdir(parents=True, exist_ok=True)
     with child.log.open("ab") as log:
         process = subprocess.Popen(
             child.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
         )
-    while (reply := control.send(request)) is None:
+    while reply is None:
         if process.poll() is not None and not is_up():
             raise SetupError(child.last_words())
         time.sleep(0.05)
+        reply = control.send(request)
     if reply.addresses is None:
         with suppress(subprocess.TimeoutExpired):
             process.wait(STOP_SECONDS)  # so that a corrected command does not find it half gone
@@ -97,14 +93,12 @@ def _forget() -> None:
 
 @contextmanager
 def _sole_supervisor() -> Iterator[socket.socket]:
-    (home() / "run").mkdir(parents=True, exist_ok=True)
-    with (home() / "up.lock").open("w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise SetupError(
-                f"nsebus is already up in {home()}; run nsebus up --detach to apply changes, or nsebus down"
-            ) from None
-        with control.listening() as server:
-            record_process(home(), "up", os.getpid())
-            yield server
+    try:
+        lock = filelock.FileLock(home() / "up.lock").acquire(blocking=False)
+    except filelock.Timeout:
+        raise SetupError(
+            f"nsebus is already up in {home()}; run nsebus up --detach to apply changes, or nsebus down"
+        ) from None
+    with lock, control.listening() as server:
+        record_process(home(), "up", os.getpid())
+        yield server

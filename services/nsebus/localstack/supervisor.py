@@ -14,12 +14,12 @@ import psutil
 import structlog
 
 from nsebus.base.errors import SetupError
-from nsebus.base.ports import free_port
 from nsebus.base.settings import Settings
 from nsebus.base.settings.loading import to_environment
 from nsebus.base.settings.root import home
 from nsebus.base.waiting import Deadline
-from nsebus.localstack.children import DIGEST, Child, recorded_processes, stop_processes
+from nsebus.localstack.children import Child, recorded_processes, stop_processes
+from nsebus.runtime.ports import free_port
 
 log = structlog.get_logger(__name__)
 
@@ -55,7 +55,8 @@ class Supervisor:
         for name, process in recorded_processes(self._folder).items():
             if name != "up":
                 with suppress(psutil.Error):
-                    command, environment = process.cmdline(), process.environ()
+                    command = process.cmdline()
+                    environment = process.environ()
                     self.children.append(Child(name, command, self._folder, environment, adopted=process))
 
     def digests(self) -> dict[str, str | None]:
@@ -65,18 +66,16 @@ class Supervisor:
         """Starts it, unless one of its name is running. That one is then started as `wanted` next time."""
         child = next((each for each in self.children if each.name == wanted.name), None)
         if child and child.exit_code is None:
-            child.command, child.environment, child.monitor = (
-                wanted.command,
-                wanted.environment,
-                wanted.monitor,
-            )
+            child.command = wanted.command
+            child.environment = wanted.environment
+            child.monitor = wanted.monitor
             return child
         self.children = [*(each for each in self.children if each is not child), wanted]
         wanted.start()
         return wanted
 
     def start_service(
-        self, settings: Settings, arguments: Sequence[str], name: str | None = None, digest: str = ""
+        self, settings: Settings, arguments: Sequence[str], name: str | None = None, **variables: str
     ) -> Child:
         """With a name, it is left alone if it is running. Without one, it is one more of its kind."""
         if name is None:
@@ -84,8 +83,9 @@ class Supervisor:
             twins = sum(child.name.partition(".")[0] == kind for child in self.children)
             name = f"{kind}.{twins + 1}" if twins else kind
         before = next((child.environment for child in self.children if child.name == name), None) or {}
-        port, host = before.get(_MONITOR_PORT) or str(free_port()), settings.monitor.host
-        environment = to_environment(settings) | {_MONITOR_PORT: port, DIGEST: digest}
+        port = before.get(_MONITOR_PORT) or str(free_port())
+        host = settings.monitor.host
+        environment = to_environment(settings) | {_MONITOR_PORT: port} | variables
         monitor = f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{port}"
         return self.ensure(Child(name, [*NSEBUS, *arguments], self._folder, environment, monitor))
 
@@ -113,7 +113,8 @@ class Supervisor:
     def problems_once_started(self, awaited: Sequence[Child], also: Sequence[Child]) -> list[str]:
         """Tends all until each awaited child is healthy or has given up. Of `also`, it tells who gave up."""
         problems: dict[str, str] = {}
-        deadline, waiting = Deadline(_START_SECONDS), list(awaited)
+        deadline = Deadline(_START_SECONDS)
+        waiting = list(awaited)
         while waiting:
             problems |= {child.name: _why_stopped(child) for child in (*waiting, *also) if child.has_given_up}
             self.tend()
@@ -122,7 +123,7 @@ class Supervisor:
             if problem and (deadline.passed or problem not in _STARTING):
                 problems[child.name] = _not_ready(child, problem)
             if problem:
-                time.sleep(0.1)
+                time.sleep(0.05)
             else:
                 waiting.pop(0)
         return list(problems.values())
@@ -167,7 +168,6 @@ def stop_recorded(folder: Path, spared: Collection[str] = ()) -> bool:
 @contextmanager
 def running_services(settings: Settings, *commands: Sequence[str]) -> Iterator[Supervisor]:
     """For the length of a command such as `replay`. The logs are kept only if it fails."""
-    home().mkdir(parents=True, exist_ok=True)
     folder = Path(tempfile.mkdtemp(prefix="services-", dir=home()))
     supervisor = Supervisor(folder)
     try:

@@ -5,15 +5,16 @@ later row, or by being read to an end that was looked up after the row arrived: 
 shard's topics together, so whatever came before a committed row was in the log by then.
 """
 
+from array import array
 from bisect import bisect_right
 from collections import defaultdict, deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
 
-from nsebus.codec._compact import extremes, runs
-from nsebus.processors.inputs import Block
+from nsebus.avro._compact import extremes
+from nsebus.processors.topology import Block
 
 READ_AHEAD = 2000
 """A topic with this many rows waiting is not read, unless others wait for it."""
@@ -25,7 +26,7 @@ _EVERYTHING = 2**63
 @dataclass
 class _Waiting:
     rows: list[Any] = field(default_factory=list)
-    offsets: list[int] = field(default_factory=list)
+    offsets: "array[int]" = field(default_factory=lambda: array("q"))
 
 
 @dataclass
@@ -68,21 +69,18 @@ class Merge:
         self.partitions = partitions
         self._ordered = {topic: partition for topic, partition in partitions.items() if partition.ordered}
 
-    def add(
-        self, topic: str, rows: Sequence[Any], offsets: Sequence[int], position: int, ends: Mapping[str, int]
-    ) -> None:
+    def add(self, block: Block, position: int, ends: Mapping[str, int]) -> None:
         """`ends` must include open transactions, and have been looked up after the rows were fetched."""
-        partition, start = self.partitions[topic], 0
-        for run in runs(rows, "source"):
-            source, stop = run[0].source, start + len(run)
-            fresh = bisect_right(offsets, partition.applied.get(source, -1), start, stop)
-            partition.waiting[source].rows += rows[fresh:stop]
-            partition.waiting[source].offsets += offsets[fresh:stop]
-            newest = max(extremes(run, "raw_offset"), default=0)
+        partition = self.partitions[block.topic]
+        for _, rows, offsets in block.by("source"):
+            source = rows[0].source
+            fresh = bisect_right(offsets, partition.applied.get(source, -1))
+            partition.waiting[source].rows += rows[fresh:]
+            partition.waiting[source].offsets.extend(offsets[fresh:])
+            newest = max(extremes(rows, "raw_offset"), default=0)
             partition.prove({source: newest - 1})
             for name, other in self._ordered.items():
                 other.promise(ends[name], source if partition.ordered else _notices_of(source), newest)
-            start = stop
         partition.position = position
 
     def release(self) -> Iterator[list[Block]]:
@@ -96,21 +94,22 @@ class Merge:
             ready = []
             for topic, partition in self.partitions.items():
                 own = partition.waiting[source]
-                if count := bisect_right(own.rows, complete if partition.ordered else heard, key=_RAW_OFFSET):
+                count = bisect_right(own.rows, complete if partition.ordered else heard, key=_RAW_OFFSET)
+                if count:
                     ready.append(Block(topic, own.rows[:count], own.offsets[:count]))
                     partition.applied[source] = own.offsets[count - 1]
                     del own.rows[:count], own.offsets[:count]
             if ready:
                 yield ready
 
-    def wanted(self) -> dict[str, int]:
-        """The topics to fetch next, and from where."""
+    def resting(self) -> set[str]:
+        """The topics that are so far ahead that they should not be read."""
         waiting = self._earliest_waiting()
         return {
-            topic: partition.position
+            topic
             for topic, partition in self._ordered.items()
-            if sum(len(own.rows) for own in partition.waiting.values()) < READ_AHEAD
-            or any(partition.complete.get(source, -1) < raw_offset for source, raw_offset in waiting.items())
+            if sum(len(own.rows) for own in partition.waiting.values()) >= READ_AHEAD
+            and all(partition.complete.get(source, -1) >= first for source, first in waiting.items())
         }
 
     def _complete(self, stream: str) -> int:

@@ -1,23 +1,18 @@
 """Converts a shard's state from format 1, which did not know where a day's records lie."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import asdict, astuple
 from typing import Any
 
-from nsebus.base.clock import DAY
-from nsebus.derived.bars.market_status import MarketStatus
+from nsebus.bars.market_status import MarketStatus
+from nsebus.base.clock import DAY, midnight
 from nsebus.derived.filings.results import result_name
 from nsebus.derived.packing import pack, pack_text, unpack
-from nsebus.derived.rows import midnight
 from nsebus.processors.clock import Seen
-from nsebus.processors.day_index import Extent, IndexedDay
+from nsebus.processors.days import Extent, IndexedDay
 from nsebus.processors.deriver import INDEX
-from nsebus.processors.state import Parts
-from nsebus.processors.topology import Topology
-
-Applied = Mapping[str, Mapping[str, int]]
-"""By topic and source, the offset of the last row applied."""
+from nsebus.processors.rebuilding.rebuild import Applied
+from nsebus.processors.topology import Parts, Topology
 
 
 def from_format_1(topology: Topology, saved: Parts, applied: Applied, now: int) -> Parts:
@@ -51,11 +46,14 @@ def _filings(saved: Parts) -> Parts:
 
 
 def _markets(topology: Topology, saved: Parts, applied: Applied, index: dict[str, Any], now: int) -> Parts:
-    parts, instruments, latest = {}, {}, {}
+    parts = {}
+    instruments = {}
+    latest = {}
     daily = {topic: offsets for topic, offsets in applied.items() if topic in topology.daily_inputs}
     kept_for = int(topology.settings.kafka.retention.decoded_days * DAY)
     for source in (name.removesuffix("/book") for name in saved if name.endswith("/book")):
-        book, seen = unpack(saved[f"{source}/book"]), {}
+        book = unpack(saved[f"{source}/book"])
+        seen = {}
         for date in (*book["dropped"], *book["days"]):
             day = IndexedDay({}, _extents(daily, source), whole_until=midnight(date) + kept_for)
             index["days"].append((source, date, asdict(day)))

@@ -4,10 +4,15 @@ import json
 import zlib
 from collections.abc import Iterator, Mapping
 
-from nsebus.base.errors import DataError, Reason, SetupError
+import structlog
 
-Parts = dict[str, bytes]
-"""Saved state, in named pieces."""
+from nsebus.base.errors import DataError, Reason, SetupError
+from nsebus.core.jobs import Job
+from nsebus.core.progress import Progress
+from nsebus.processors.rebuilding.rebuild import ShardLog
+from nsebus.processors.topology import Parts
+
+log = structlog.get_logger(__name__)
 
 VERSION = 2
 CHUNK_BYTES = 512 << 10
@@ -36,8 +41,24 @@ def from_records(records: Mapping[str, bytes]) -> Parts:
         intact = False
     if not intact:
         raise DataError(Reason.CHECKSUM, "the processors' saved state is damaged")
-    parts, start = {}, 0
+    parts = {}
+    start = 0
     for name, size in manifest["parts"].items():
         parts[name] = whole[start : start + size]
         start += size
     return parts
+
+
+def load_state(shard_log: ShardLog, job: Job, said: Progress) -> Parts:
+    """Damaged state is left aside, and the shard makes it again from its inputs."""
+    start, stop = said.state
+    if start >= stop:
+        return {}
+    topic = job.state.name
+    kept = shard_log.kept([topic])[topic]
+    records = shard_log.read(topic, range(max(start, kept.start), min(stop, kept.stop)))
+    try:
+        return from_records({(r.key() or b"").decode(errors="replace"): r.value() or b"" for r in records})
+    except DataError as error:
+        log.warning(f"{error}, so it is made again from the decoded topics", job=job.name)
+        return {}

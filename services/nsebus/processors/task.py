@@ -1,32 +1,23 @@
-"""A shard while this processor owns it: loads it, and decides when to publish and when to save."""
+"""A shard while a processor owns it: how it is loaded, published, saved and rebuilt. I/O is handed in."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
 from concurrent.futures import Future
 from dataclasses import replace
-from functools import lru_cache
-from itertools import chain, islice
-from typing import NamedTuple
+from enum import Enum
+from typing import NamedTuple, Protocol
 
 import structlog
 from confluent_kafka import KafkaException
 
-from nsebus.base.clock import now
-from nsebus.base.errors import DataError, NsebusError, Reason, SetupError
-from nsebus.bus.checkpoints import is_from_newer_release
-from nsebus.bus.cluster import Bus
-from nsebus.bus.progress import Progress, ShardId, read_progress
-from nsebus.bus.reading import kept_ranges, read_ranges
-from nsebus.bus.schema_ids import UnknownSchemaError
-from nsebus.bus.strays import pass_over
-from nsebus.codec.schema import Schema
-from nsebus.processors.producer import ShardProducer
-from nsebus.processors.publish_schedule import PublishSchedule
-from nsebus.processors.rebuilding.rebuild import CancelledError, Rebuild
-from nsebus.processors.rebuilding.runner import KafkaLog, RebuildRunner
-from nsebus.processors.resuming import InputChange, examine
-from nsebus.processors.shard import Shard
-from nsebus.processors.state import Parts, from_records
-from nsebus.processors.topology import Topology
+from nsebus.base.batching import batched
+from nsebus.base.errors import NsebusError, SetupError
+from nsebus.core import progress
+from nsebus.core.progress import Progress
+from nsebus.processors.rebuilding.rebuild import DayRebuild, Rebuild, ShardLog
+from nsebus.processors.rebuilding.runner import RebuildRunner
+from nsebus.processors.shard import Encoded, Shard
+from nsebus.processors.state import load_state, to_records
+from nsebus.processors.topology import DayKey, OnStray, Topology
 
 log = structlog.get_logger(__name__)
 
@@ -35,175 +26,193 @@ SAVE_IDLE_SECONDS = 10
 """So that a processor which is killed after the close needs none of that day's input again."""
 SAVE_ROWS = 1_000_000
 """Over all the shards. It bounds what a restart must read again."""
-_TURN_FACTOR = 4
-"""After a takeover, the next shard's waits for so many times as long as a save takes."""
-_LOSSES = {
-    InputChange.UNPROCESSED: "is yet to be processed",
-    InputChange.UNSAVED: "was processed after the state was last saved",
-}
+_PIECE_RECORDS = 1000
+"""They are sent as they are made, so that they stay in the cache and are never all in memory."""
+
+
+class ShardWriter(Protocol):
+    """The transactions that a processor's shards share. The first record sent begins one."""
+
+    def send(self, partition: int, outputs: list[Encoded]) -> None: ...
+
+    def send_and_locate(self, partition: int, outputs: Iterable[Encoded]) -> range:
+        """For one topic. Gives the offsets that they took."""
+
+    def index(
+        self, partition: int, remade: Mapping[DayKey, Mapping[str, range]], unmended: Set[DayKey]
+    ) -> None:
+        """For the day index: the days just rebuilt, with what Kafka kept for them, and those refused."""
+
+    def commit(self) -> bool:
+        """Only starts it. False if nothing was sent."""
+
+    def wait(self) -> None:
+        """For the last commit. Raises if it failed."""
 
 
 class TaskContext(NamedTuple):
     """What the tasks of one processor share."""
 
-    bus: Bus
-    rebuilds: RebuildRunner
+    writer: ShardWriter
+    runner: RebuildRunner
     monotonic: Callable[[], float]
+    wall_clock: Callable[[], int]
     skip_expired: bool = False
 
 
+class InputChange(Enum):
+    """Why a shard cannot simply read on from its saved position."""
+
+    REMADE = "was deleted and made again"
+    NOTHING_LOST = "has lost nothing that the shard needs"
+    UNSAVED = "was processed after the state was last saved"
+    UNPROCESSED = "is yet to be processed"
+
+
+def examine(
+    topic: str, saved_at: int | None, said: Progress, topic_id: str, kept: range
+) -> InputChange | None:
+    """`saved_at` is None for a topic that became an input after the state was saved."""
+    published_at = said.positions.get(topic, 0)
+    if said.topic_ids.get(topic, topic_id) != topic_id or max(saved_at or 0, published_at) > kept.stop:
+        return InputChange.REMADE
+    if (saved_at or 0) >= kept.start:
+        return None
+    if saved_at is None:
+        return InputChange.NOTHING_LOST
+    if published_at < kept.start:
+        return InputChange.UNPROCESSED
+    has_rows = any(offset >= saved_at for offset in said.applied.get(topic, {}).values())
+    return InputChange.UNSAVED if has_rows else InputChange.NOTHING_LOST
+
+
 class ShardTask:
-    """A shard with its producer."""
+    """A shard with its log. After any failure of a transaction, drop it and load another."""
 
-    def __init__(self, context: TaskContext, id_: ShardId, topic_ids: Mapping[str, str]) -> None:
-        bus, self._monotonic = context.bus, context.monotonic
-        self._producer = ShardProducer(bus, id_)
-        self._said = read_progress(bus, [id_])[id_]
-        self._topic_ids = {topic: topic_ids.get(topic, "") for topic in id_.job.all_topics}
-        self._topology = Topology(id_.job, id_.number, bus.settings, KnownSchemas(bus))
-        self._log, self._rebuilds = KafkaLog(bus, id_), context.rebuilds
+    def __init__(
+        self,
+        context: TaskContext,
+        topology: Topology,
+        shard_log: ShardLog,
+        said: Progress,
+        topic_ids: Mapping[str, str],
+        on_stray: OnStray,
+    ) -> None:
+        """`said` is its last committed progress. Raises SetupError if input that it needs has expired."""
+        job = topology.job
+        self.said = said
+        self.shard = Shard(topology, load_state(shard_log, job, said), said, context.wall_clock(), on_stray)
+        self.save_seconds = 0.25
+        """How long the last save took."""
+        self.skipped: dict[str, range] = {}
+        """By input of the bars, the offsets that expired before they were processed."""
+        self._context = context
+        self._topology = topology
+        self._log = shard_log
+        self._topic_ids = {topic: topic_ids.get(topic, "") for topic in job.all_topics}
         self._rebuilding: Future[Rebuild] | None = None
-        saved = load_state(bus, id_, range(*self._said.state))
-        self.shard = Shard(self._topology, saved, self._said, now())
-        self.shard.on_stray = lambda topic, offset, why: pass_over(*id_.partition(bus, topic), offset, why)
+        self._remade: dict[DayKey, Mapping[str, range]] = {}
+        """Of the rebuilds whose changes are still being published."""
         self._saved_positions: dict[str, int] | None = self.shard.progress([]).positions
-        self._save_seconds = 0.25
-        self._save_rows = SAVE_ROWS // bus.settings.partitions
-        self._schedule, self._moved_at = PublishSchedule(), self._monotonic()
-        self._save_at = self._monotonic() + SAVE_SECONDS
-        self._check_inputs(context, id_)
+        self._moved_at = context.monotonic()
+        self._save_at = self._moved_at + SAVE_SECONDS
+        for topic, kept in shard_log.kept(job.all_topics).items():
+            self._take_up(topic, kept)
 
-    def publish_if_due(self, lag: int) -> bool:
-        """True if all that it has applied is published, or will be once `wait` returns."""
-        is_due = self._schedule.is_due(self._monotonic(), lag, has_new_rows=self.shard.has_new_rows)
-        return is_due and self.publish()
-
-    def publish(self) -> bool:
-        if self.shard.catching_up:
-            return False
+    def publish(self) -> int:
+        """Sends what has changed, with the progress, and gives how many records. Not while catching up."""
         outputs = self.shard.drain()
-        first = list(islice(outputs, 1))
-        if first or self.shard.deriver.must_save or self._progress() != self._said:
-            self._producer.begin()
-            sent = self._producer.send(chain(first, outputs))
-            self._moved_at = self._monotonic()
-            self._schedule.published(self._moved_at, sent)
-            self._commit(with_state=self.shard.deriver.must_save)
-        else:
-            self._schedule.found_nothing(self._monotonic())
-        return True
-
-    def _progress(self, *, committing: bool = False) -> Progress:
-        reached = self.shard.progress(self._said.state, committing=committing)
-        return replace(reached, topic_ids=self._topic_ids | self._said.topic_ids)
-
-    def _commit(self, *, with_state: bool) -> None:
-        self._said = self._progress(committing=True)
-        if with_state:
-            began = self._monotonic()
-            ends = {table: kept.stop for table, kept in self._log.kept(self._topology.outputs).items()}
-            self._said.state, self._said.topic_ids = (
-                self._producer.save(self.shard.save(ends)),
-                self._topic_ids,
-            )
-            self._saved_positions, self._save_at = self._said.positions, self._monotonic() + SAVE_SECONDS
-            self._save_seconds = self._monotonic() - began
-        self._producer.commit(self._said)
-
-    def tend_rebuilds(self) -> None:
-        """Takes over from one that has run, or starts one that is due. Only after `publish` and `wait`."""
-        if self._rebuilding and self._rebuilding.done():
-            try:
-                rebuild = self._rebuilding.result()
-            except CancelledError:
-                pass
-            except (KafkaException, NsebusError) as error:
-                log.warning("a rebuild failed, and starts again", why=str(error))
-                self.shard.deriver.rebuilds.cancel()
-            else:
-                if self._rebuilds.take_turn(_TURN_FACTOR * self._save_seconds):
-                    self.shard.deriver.take_over(rebuild)
-                    self._rebuilding = None
-                    self._schedule.publish_now()
-                return
-            self._rebuilding = None
-        has_room = self._rebuilding is None and self._rebuilds.has_room
-        if has_room and (due := self.shard.start_rebuild(self._monotonic())):
-            self._rebuilding = self._rebuilds.start(due, self._log)
-
-    def wait(self) -> None:
-        """For the commit that `publish` or `save` began. Raises if it failed."""
-        self._producer.wait()
+        sent = 0
+        for piece in batched(outputs, _PIECE_RECORDS):
+            self._context.writer.send(self._topology.number, piece)
+            sent += len(piece)
+        must_save = self.shard.deriver.must_save
+        reached = self._progress()
+        if self._topology.job.is_market:
+            owed = {(source, trade_date) for source, trade_date, _ in reached.rebuilds}
+            remade = {day: self._remade.pop(day) for day in self._remade.keys() - owed}
+            self._context.writer.index(self._topology.number, remade, set(reached.unmended))
+        if sent or must_save or reached != self.said:
+            self._moved_at = self._context.monotonic()
+            self._report(with_state=must_save)
+        return sent
 
     @property
     def needs_saving(self) -> bool:
-        at, rows = self._monotonic(), self.shard.unsaved_rows
+        at = self._context.monotonic()
+        rows = self.shard.unsaved_rows
         is_idle = rows > 0 and at >= self._moved_at + SAVE_IDLE_SECONDS
-        return is_idle or at >= self._save_at or rows >= self._save_rows
+        return is_idle or at >= self._save_at or rows >= SAVE_ROWS // self._topology.settings.partitions
 
     def save(self) -> None:
-        """Only straight after publishing. It has a transaction of its own, so that no bar waits for it."""
-        if self._said.positions != self._saved_positions or self.shard.unsaved_rows:
-            self._producer.begin()
-            self._commit(with_state=True)
-        self._save_at = self._monotonic() + SAVE_SECONDS
+        """Only straight after publishing."""
+        if self.said.positions != self._saved_positions or self.shard.unsaved_rows:
+            self._report(with_state=True)
+        self._save_at = self._context.monotonic() + SAVE_SECONDS
 
-    def _check_inputs(self, context: TaskContext, id_: ShardId) -> None:
-        partitions = {topic: id_.partition(context.bus, topic) for topic in id_.job.all_topics}
-        kept = kept_ranges(context.bus, partitions.values())
-        for topic, at in partitions.items():
-            saved_at = None if topic in self.shard.new_inputs else self.shard.position(topic)
-            finding = examine(topic, saved_at, self._said, self._topic_ids[topic], kept[at])
-            place = f"{at[0]} partition {at[1]}"
-            if finding in _LOSSES and topic not in id_.job.notices:
-                loss = f"{place} no longer holds offset {saved_at}, which {_LOSSES[finding]}"
-                if not context.skip_expired:
-                    raise SetupError(f"{loss}; to go on from what is left, run nsebus process --skip-expired")
-                log.warning(f"{loss}; run nsebus repair for the dates that it had")
-            if finding is InputChange.REMADE:
-                log.warning(f"{place} was deleted and made again, so it is read from its start")
-            if finding:
-                is_new, is_loss = (
-                    finding is InputChange.REMADE,
-                    finding in _LOSSES and topic not in id_.job.notices,
-                )
-                self.shard.seek(topic, kept[at].start, is_new_topic=is_new, is_loss=is_loss)
-                self._saved_positions, self._save_at = None, 0
+    def tend_rebuilds(self, *, may_take_over: bool) -> bool:
+        """Starts one that is due, or takes over from one that has run, and then gives True.
 
+        Call it only when all that the shard has applied is committed.
+        """
+        deriver = self.shard.deriver
+        at = self._context.monotonic()
+        outcome = self._rebuilding
+        if outcome is None or deriver.rebuilds.running is None:  # a retraction may have cancelled it
+            due = deriver.start_rebuild(at, self.said.applied) if self._context.runner.has_room else None
+            self._rebuilding = self._context.runner.start(due, self._log) if due else None
+        elif outcome.done() and isinstance(outcome.exception(), KafkaException | NsebusError):
+            log.warning("a rebuild failed, and will start again", why=str(outcome.exception()))
+            deriver.rebuilds.fail(at)
+        elif outcome.done() and may_take_over:
+            rebuild = outcome.result()
+            deriver.take_over(rebuild, at)
+            if isinstance(rebuild, DayRebuild) and not rebuild.is_refused:
+                self._remade[rebuild.key] = rebuild.kept
+            self._rebuilding = None
+            return True
+        return False
 
-def load_state(bus: Bus, id_: ShardId, offsets: range) -> Parts:
-    """Damaged state is left aside, and the shard makes it again from its inputs."""
-    if not offsets:
-        return {}
-    at = id_.partition(bus, id_.job.state.name)
-    kept = kept_ranges(bus, [at])[at]
-    messages = read_ranges(bus, {at: range(max(offsets.start, kept.start), min(offsets.stop, kept.stop))})
-    try:
-        return from_records({(m.key() or b"").decode(errors="replace"): m.value() or b"" for m in messages})
-    except DataError as error:
-        log.warning(f"{error}, so it is made again from the decoded topics", shard=str(id_))
-        return {}
+    def _progress(self, *, committing: bool = False) -> Progress:
+        reached = self.shard.progress(self.said.state, committing=committing)
+        return replace(reached, topic_ids=self._topic_ids | self.said.topic_ids)
 
+    def _report(self, *, with_state: bool) -> None:
+        self.said = self._progress(committing=True)
+        if with_state:
+            self._send_state()
+        record = self._topology.job.progress.name, progress.KEY, self.said.pack()
+        self._context.writer.send(self._topology.number, [record])
 
-class KnownSchemas(NamedTuple):
-    """To which a record with an unknown schema is a stray."""
+    def _send_state(self) -> None:
+        began = self._context.monotonic()
+        ends = {table: kept.stop for table, kept in self._log.kept(self._topology.outputs).items()}
+        records = ((self._topology.job.state.name, *each) for each in to_records(self.shard.save(ends)))
+        taken = self._context.writer.send_and_locate(self._topology.number, records)
+        self.said.state = [taken.start, taken.stop]
+        self.said.topic_ids = self._topic_ids
+        self._saved_positions = self.said.positions
+        self._save_at = began + SAVE_SECONDS
+        self.save_seconds = self._context.monotonic() - began
 
-    bus: Bus
-
-    def id_of(self, topic: str) -> int:
-        return self.bus.schemas.id_of(topic)
-
-    def by_id(self, schema_id: int) -> Schema:
-        if schema := _look_up(self.bus, schema_id):
-            return schema
-        raise DataError(Reason.BAD_FRAME, f"schema {schema_id} is unknown")
-
-
-@lru_cache(maxsize=1024)
-def _look_up(bus: Bus, schema_id: int) -> Schema | None:
-    try:
-        return bus.schemas.by_id(schema_id)
-    except UnknownSchemaError:
-        if is_from_newer_release(bus, schema_id):
-            raise SetupError(f"a newer decoder writes schema {schema_id}; upgrade this processor") from None
-        return None
+    def _take_up(self, topic: str, kept: range) -> None:
+        topology = self._topology
+        saved_at = None if topic in self.shard.new_inputs else self.shard.position(topic)
+        change = examine(topic, saved_at, self.said, self._topic_ids[topic], kept)
+        if change is None:
+            return
+        is_notice = topic in topology.job.notices
+        place = f"{topology.settings.prefix}.{topic} partition {0 if is_notice else topology.number}"
+        is_loss = change in (InputChange.UNPROCESSED, InputChange.UNSAVED) and not is_notice
+        if is_loss:
+            loss = f"{place} no longer holds offset {saved_at}, which {change.value}"
+            if not self._context.skip_expired:
+                raise SetupError(f"{loss}; to go on from what is left, run nsebus process --skip-expired")
+            log.warning(f"{loss}; nsebus days lists the dates to repair")
+        if is_loss and change is InputChange.UNPROCESSED and topic in topology.daily_inputs:
+            self.skipped[topic] = range(self.said.positions.get(topic, 0), kept.start)
+        if change is InputChange.REMADE:
+            log.warning(f"{place} {change.value}, so it is read from its start")
+        self.shard.seek(topic, kept.start, is_new_topic=change is InputChange.REMADE, is_loss=is_loss)
+        self._saved_positions = None
+        self._save_at = 0

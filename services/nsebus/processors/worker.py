@@ -1,170 +1,222 @@
 """Runs the shards that the group has given this processor. It blocks, so the app gives it a thread."""
 
+import fcntl
 import time
-from collections.abc import Collection, Mapping
+import uuid
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 import structlog
 from confluent_kafka import KafkaException
 from confluent_kafka.admin import OffsetSpec
 
-from nsebus.base import metrics
+from nsebus.base.clock import now
 from nsebus.base.errors import UnavailableError
-from nsebus.base.service import Lifecycle
+from nsebus.base.waiting import Deadline
 from nsebus.bus.cluster import Bus
-from nsebus.bus.derived.internal import JOBS, MARKETS
-from nsebus.bus.progress import ShardId, all_shards, input_partitions
+from nsebus.bus.day_index import DayIndex
 from nsebus.bus.reading import Partition, offsets, topic_ids
-from nsebus.processors.notices import NoticeConsumer
+from nsebus.core.groups import PROCESSORS, Assignment, Membership
+from nsebus.core.jobs import CONSULTED, JOBS, MARKETS
+from nsebus.core.progress import Progress, ShardId, all_shards, read_progress
+from nsebus.processors.kafka import InputConsumer, KafkaLog, KafkaWriter
 from nsebus.processors.rebuilding.runner import RebuildRunner
+from nsebus.processors.scheduler import Scheduler, ShardFetch
 from nsebus.processors.shard import FetchedRecords
 from nsebus.processors.task import ShardTask, TaskContext
+from nsebus.processors.topology import Topology
+from nsebus.runtime import metrics
+from nsebus.runtime.service import Lifecycle
 
 log = structlog.get_logger(__name__)
 
+Fetch = Mapping[ShardId, ShardFetch]
+
+_INPUTS = {topic for job in JOBS for topic in job.all_topics} | CONSULTED.keys()
+_POLL_SECONDS = 0.1
+_IDLE_POLL_SECONDS = 0.5
+_BUSY_SECONDS = 2
+"""For so long after a record, something may still fall due with no further one."""
 _ENDS_SECONDS = 1
-_BETWEEN_SAVES_SECONDS = 0.5
-"""Shards fall due together, and saving them all at once would hold up the bars."""
-_RETRY_SECONDS = 3
-"""Long enough for a fenced processor to hear that it has lost the shard, and so not take it back."""
 _IDS_SECONDS = 2
+_RETRY_SECONDS = 0.5
+_LOADING_THREADS = 8
+_MEMBER_SUFFIX = ".member-1"
+"""It ends in the format's version."""
 
 
-class InputRemadeError(Exception):
-    """An input topic was deleted and made again. Only a new Faust app is given its partitions at once."""
+@contextmanager
+def member_name(folder: Path) -> Iterator[str]:
+    """A name in the group: a dead processor's if there is one here, so that nobody waits out its session.
+
+    Each holds a lock on an empty file of its name, which the kernel frees when the process ends.
+    """
+    new = folder / f"{uuid.uuid4().hex}{_MEMBER_SUFFIX}"
+    with ExitStack() as stack:
+        for path in (*folder.glob(f"*{_MEMBER_SUFFIX}"), new):
+            with suppress(OSError):  # it is alive, or the disk is read-only
+                folder.mkdir(parents=True, exist_ok=True)
+                fcntl.flock(stack.enter_context(path.open("ab")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                stack.callback(path.unlink, missing_ok=True)
+                break
+        else:
+            path = folder / uuid.uuid4().hex
+        yield path.name.removesuffix(_MEMBER_SUFFIX)
 
 
 class ProcessorWorker:
-    """The shards that this processor has, and the loop's step."""
+    """A member of the processors' group. Its loop is `fetch`, then `process`."""
 
-    def __init__(self, bus: Bus, lifecycle: Lifecycle, *, skip_expired: bool = False) -> None:
-        self._bus, self._lifecycle, self._monotonic = bus, lifecycle, time.monotonic
-        self._context = TaskContext(bus, RebuildRunner(), time.monotonic, skip_expired)
-        self._notices: NoticeConsumer | None = None
-        self._tasks: dict[ShardId, ShardTask] = {}
-        self._ends: dict[Partition, int] = {}
+    def __init__(self, bus: Bus, lifecycle: Lifecycle, member: str, *, skip_expired: bool = False) -> None:
+        self._bus = bus
+        self._lifecycle = lifecycle
+        self._membership = Membership(bus, PROCESSORS, MARKETS.progress.name, member)
+        self._writer = KafkaWriter(bus, member)
+        self._context = TaskContext(self._writer, RebuildRunner(), time.monotonic, now, skip_expired)
+        self._scheduler = Scheduler(self._context)
+        self._consumer: InputConsumer | None = None
         self._topic_ids: dict[str, str] = {}
-        self._retry_at = self._ends_at = self._save_at = self._ids_at = 0.0
+        self._ids_due = Deadline(0)
+        self._ends: dict[Partition, int] = {}
+        self._ends_due = Deadline(0)
+        self._busy = Deadline(_BUSY_SECONDS)
 
-    def step(
-        self, assigned: Collection[Partition], batches: Mapping[Partition, FetchedRecords]
-    ) -> dict[Partition, int]:
-        """Takes what was fetched, which may be nothing, and gives what to fetch next."""
-        try:
-            if self._own(assigned) and self._notices:
-                self._work(batches, self._notices)
-        except (KafkaException, UnavailableError) as error:
-            self._give_up(error)
-        return {
-            id_.partition(self._bus, topic): position
-            for id_, task in self._tasks.items()
-            for topic, position in task.shard.wanted().items()
-        }
+    def fetch(self) -> Fetch:
+        """What has come for each shard. It is empty while the processor has none."""
+        with self._starting_again():
+            assignment = self._membership.poll(0 if self._consumer else _POLL_SECONDS)
+            if assignment is None:
+                self._close_consumer()
+                return {}
+            self._watch_topics()
+            if assignment is not self._writer.assignment:
+                self._own(assignment)
+            if self._consumer:
+                return self._fetch(self._consumer)
+            self._lifecycle.progress()  # a spare, with more processors than shards
+        return {}
+
+    def process(self, fetch: Fetch) -> None:
+        with self._starting_again():
+            lag = self._scheduler.step(fetch)
+            if not lag:  # with a backlog, the work goes on while Kafka commits
+                self._writer.wait()
+            metrics.PROCESSOR_LAG.set(lag)
+            if not lag or any(each.batches for each in fetch.values()):
+                self._lifecycle.progress()
 
     def close(self) -> None:
-        """Saves, so that the next owner has nothing to read again."""
-        for id_, task in self._tasks.items():
-            try:
-                if task.publish():
-                    task.save()
-                task.wait()
-            except (KafkaException, UnavailableError) as error:
-                log.warning("left unsaved", shard=str(id_), why=str(error))
-        if self._notices:
-            self._notices.close()
+        try:
+            if self._consumer:
+                self._scheduler.save_all()
+        except (KafkaException, UnavailableError) as error:
+            log.warning("left unsaved", why=str(error))
+        self._close_consumer()
+        self._membership.close()
 
-    def reload(self) -> None:
-        """Has the next step load every shard afresh from what is committed."""
-        self._keep(())
+    @contextmanager
+    def _starting_again(self) -> Iterator[None]:
+        """After a failure, what is in memory may be ahead of what was committed."""
+        try:
+            yield
+        except (KafkaException, UnavailableError) as error:
+            log.warning("starting again from what is committed", why=str(error))
+            self._drop_shards()
+            time.sleep(_RETRY_SECONDS)
+        except Exception:
+            self._drop_shards()
+            raise
 
-    def _keep(self, shards: Collection[ShardId]) -> None:
-        for id_ in self._tasks.keys() - shards:
-            self._tasks.pop(id_).shard.deriver.rebuilds.cancel()
+    def _drop_shards(self) -> None:
+        self._scheduler.keep(())
+        self._close_consumer()
+        self._writer.assignment = None
 
-    def _own(self, assigned: Collection[Partition]) -> bool:
-        """False while it waits to try again."""
-        if self._monotonic() < self._retry_at:
-            return False
-        bus = self._bus
-        if self._monotonic() >= self._ids_at:
-            inputs = {topic for job in JOBS for topic in job.all_topics}
-            ids = topic_ids(bus, inputs)
-            if self._topic_ids and ids != self._topic_ids:  # an input was deleted, or made again
-                self.reload()
-                if ids.keys() == inputs:
-                    self.close()
-                    raise InputRemadeError
-            self._topic_ids, self._ids_at = ids, self._monotonic() + _IDS_SECONDS
-        mine = [id_ for id_ in all_shards(bus) if id_.partition(bus, id_.job.topics[0]) in assigned]
-        if set(mine) != self._tasks.keys() or self._notices is None:
-            self._keep(mine)
-            new = [id_ for id_ in mine if id_ not in self._tasks]
-            with ThreadPoolExecutor(max_workers=9) as pool:  # each mostly waits for the broker
-                taken = pool.map(lambda id_: ShardTask(self._context, id_, self._topic_ids), new)
-                self._tasks.update(zip(new, taken, strict=True))
-            if self._notices:
-                self._notices.close()
-            self._notices, self._ends_at = NoticeConsumer(bus, self._notice_positions()), 0
-            log.info("owns", shards=list(map(str, mine)))
-        return True
+    def _close_consumer(self) -> None:
+        if self._consumer:
+            self._consumer.close()
+        self._consumer = None
 
-    def _notice_positions(self) -> dict[str, int]:
-        earliest: dict[str, int] = {}
-        for id_, task in self._tasks.items():
-            for topic in id_.job.notices:
-                at = task.shard.position(topic)
-                earliest[topic] = min(at, earliest.get(topic, at))
+    def _watch_topics(self) -> None:
+        """One that was deleted and made again has another id, and loading a shard sees to that."""
+        if not self._ids_due.passed:
+            return
+        ids = topic_ids(self._bus, _INPUTS)
+        for topic in _INPUTS - ids.keys():
+            raise UnavailableError(f"the topic {self._bus.topic(topic)} is missing; run nsebus topics")
+        if ids != self._topic_ids:
+            self._drop_shards()
+        self._topic_ids = ids
+        self._ids_due = Deadline(_IDS_SECONDS)
+
+    def _own(self, assignment: Assignment) -> None:
+        """Keeps each shard that nobody else has committed meanwhile, and loads the others."""
+        tasks = self._scheduler.tasks
+        self._close_consumer()
+        self._writer.open()
+        mine = [shard for shard in all_shards(self._bus) if shard.number in assignment.shards]
+        if mine:
+            self._membership.wait_for_former_owners(assignment, seconds=2)
+        said = read_progress(self._bus, mine)
+        self._scheduler.keep([shard for shard in mine if shard in tasks and tasks[shard].said == said[shard]])
+        new = [shard for shard in mine if shard not in tasks]
+        with ThreadPoolExecutor(_LOADING_THREADS) as pool:  # each mostly waits for the broker
+            tasks.update(zip(new, pool.map(self._load, new, map(said.__getitem__, new)), strict=True))
+        self._writer.own(assignment)
+        self._consumer = InputConsumer(self._bus, self._positions()) if mine else None
+        self._ends_due = Deadline(0)
+        log.info("owns", shards=list(map(str, mine)))
+
+    def _load(self, shard: ShardId, said: Progress) -> ShardTask:
+        shard_log = KafkaLog(self._bus, shard)
+        topology = Topology(shard.job, shard.number, self._bus.settings, shard_log)
+        task = ShardTask(self._context, topology, shard_log, said, self._topic_ids, shard_log.pass_over)
+        if task.skipped:  # or these days would seem to have had no trades
+            index = DayIndex(self._bus, [shard.number])
+            for topic, skipped in task.skipped.items():
+                for day in index.days_among(topic, self._topic_ids[topic], skipped):
+                    task.shard.deriver.days[day.source, day.trade_date].unmended = True
+            task.shard.deriver.must_save = True
+        return task
+
+    def _positions(self) -> dict[Partition, int]:
+        """The earliest offset that any shard needs."""
+        earliest: dict[Partition, int] = {}
+        for shard, task in self._scheduler.tasks.items():
+            for topic in shard.job.all_topics:
+                at = shard.partition(self._bus, topic)
+                position = task.shard.position(topic)
+                earliest[at] = min(position, earliest.get(at, position))
         return earliest
 
-    def _work(self, fetched: Mapping[Partition, FetchedRecords], notices: NoticeConsumer) -> None:
-        notices.poll()
-        batches = {id_: self._batches_of(id_, fetched, notices) for id_ in self._tasks}
-        moved = any(batches.values())
-        if moved or self._monotonic() >= self._ends_at:
-            latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
-            self._ends = offsets(self._bus, input_partitions(self._bus, self._tasks), latest)
-            self._ends_at = self._monotonic() + _ENDS_SECONDS
-        lag, published = 0, []
-        for id_, task in self._tasks.items():
-            ends = {topic: self._ends[id_.partition(self._bus, topic)] for topic in id_.job.all_topics}
-            task.shard.work(batches[id_], ends, notices.progress if id_.job is MARKETS else {})
-            own_lag = sum(max(0, end - task.shard.position(topic)) for topic, end in ends.items())
-            if self._publish(task, own_lag):
-                published.append(task)
-            lag += own_lag
-        for task in self._tasks.values():
-            task.wait()
-        for task in published:
-            task.tend_rebuilds()
-        notices.forget_before(self._notice_positions())
-        metrics.PROCESSOR_LAG.set(lag)
-        if moved or not lag:
-            self._lifecycle.progress()
+    def _fetch(self, consumer: InputConsumer) -> Fetch:
+        positions = self._positions()
+        consumer.forget_before(positions)
+        owes_rebuilds = any(task.said.rebuilds for task in self._scheduler.tasks.values())
+        if consumer.poll(_IDLE_POLL_SECONDS if self._busy.passed else _POLL_SECONDS) or owes_rebuilds:
+            self._busy.restart()
+        batches = {shard: self._batches_of(shard, consumer) for shard in self._scheduler.tasks}
+        if any(batches.values()) or self._ends_due.passed:
+            self._ends = offsets(self._bus, positions, OffsetSpec.latest())  # type: ignore[no-untyped-call]
+            self._ends_due = Deadline(_ENDS_SECONDS)
+        return {
+            shard: ShardFetch(
+                own,
+                {topic: self._ends[shard.partition(self._bus, topic)] for topic in shard.job.all_topics},
+                consumer.progress if shard.job.is_market else {},
+                consumer.consulted,
+            )
+            for shard, own in batches.items()
+        }
 
-    def _publish(self, task: ShardTask, lag: int) -> bool:
-        with self._context.rebuilds.giving_way():
-            if not task.publish_if_due(lag):
-                return False
-            if task.needs_saving and self._monotonic() >= self._save_at:
-                task.save()
-                self._save_at = self._monotonic() + _BETWEEN_SAVES_SECONDS
-        return True
-
-    def _batches_of(
-        self, id_: ShardId, fetched: Mapping[Partition, FetchedRecords], notices: NoticeConsumer
-    ) -> dict[str, FetchedRecords]:
+    def _batches_of(self, shard: ShardId, consumer: InputConsumer) -> dict[str, FetchedRecords]:
         batches = {}
-        for topic in id_.job.topics:
-            if batch := fetched.get(id_.partition(self._bus, topic)):
+        for topic, position in self._scheduler.tasks[shard].shard.wanted().items():
+            batch = consumer.since(shard.partition(self._bus, topic), position)
+            if batch:
                 batches[topic] = batch
+            if batch and topic not in shard.job.notices:
                 metrics.PROCESSED.labels(topic).inc(len(batch.values))
-        for topic in id_.job.notices:
-            if batch := notices.since(topic, self._tasks[id_].shard.position(topic)):
-                batches[topic] = batch
         return batches
-
-    def _give_up(self, error: Exception) -> None:
-        """What is in memory may be ahead of what was committed, so every shard is loaded afresh."""
-        log.warning("starting again from what is committed", why=str(error))
-        self.reload()
-        self._retry_at = self._monotonic() + _RETRY_SECONDS

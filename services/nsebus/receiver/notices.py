@@ -1,25 +1,28 @@
-"""Publishes what a receiver has to say for itself: its status, and where attachments are."""
+"""Publishes what a receiver has to say for itself: its status, and its attachments."""
 
 import threading
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import structlog
-from confluent_kafka import KafkaError, KafkaException, Producer
+from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from nsebus.base.errors import NsebusError, UnavailableError
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import provision
-from nsebus.bus.status import STATUS
+from nsebus.bus.status import ATTACHMENT, ATTACHMENT_CHUNKS, STATUS
 from nsebus.bus.topic import Topic
-from nsebus.bus.writing import serving_callbacks
+from nsebus.core.provision import provision
+from nsebus.core.writing import serving_callbacks
+from nsebus.reader.attachments import AttachedFile, chunks_of
 from nsebus.receiver.spool.queue import Spool
 from nsebus.receiver.status import ReceiverStatus
 
 log = structlog.get_logger(__name__)
 
-Send = Callable[[str, Mapping[str, Any]], None]
+Announce = Callable[[Mapping[str, Any], bytes | None], int | None]
+"""Publishes an attachment's record, after its file if there is one. Gives the offset of that."""
 
 _TIMEOUT_SECONDS = 5
 _STATUS_SECONDS = 3
@@ -35,23 +38,25 @@ class NoticeProducer:
         self._producer: Producer | None = None
 
     def send(self, key: str, record: Mapping[str, Any]) -> None:
-        """Returns once Kafka has it, and raises an NsebusError if it may not."""
-        outcomes: list[KafkaError | None] = []
-        try:
+        self.send_bytes(key, self._bus.schemas.write(self._topic.name, record))
+
+    def send_bytes(self, key: str, value: bytes) -> int:
+        """Gives the offset once Kafka has it, and raises an NsebusError if it may not."""
+        offsets: list[int] = []
+
+        def note(error: KafkaError | None, message: Message) -> None:
+            if error is None:
+                offsets.append(message.offset() or 0)
+
+        with suppress(KafkaException):
             producer = self._connect() if self._producer is None else self._producer
-            producer.produce(
-                self._bus.topic(self._topic.name),
-                self._bus.schemas.write(self._topic.name, record),
-                key,
-                on_delivery=lambda error, _: outcomes.append(error),
-            )
+            producer.produce(self._bus.topic(self._topic.name), value, key, on_delivery=note)
             with serving_callbacks():
                 producer.flush(_TIMEOUT_SECONDS)
-        except KafkaException as error:
-            outcomes.append(error.args[0])
-        if outcomes != [None]:
+        if not offsets:
             self._producer = None
             raise UnavailableError(f"Kafka takes no {self._topic.name} records; run nsebus doctor")
+        return offsets[0]
 
     def _connect(self) -> Producer:
         if self._topic.name not in self._bus.partition_counts():
@@ -60,16 +65,34 @@ class NoticeProducer:
         return self._producer
 
 
+def attachment_publisher(bus: Bus) -> Announce:
+    records = NoticeProducer(bus, ATTACHMENT)
+    chunks = NoticeProducer(bus, ATTACHMENT_CHUNKS)
+
+    def announce(record: Mapping[str, Any], content: bytes | None) -> int | None:
+        offset = None
+        if content is not None:
+            file = AttachedFile(record["source"], record["trade_date"], content)
+            offset = min(chunks.send_bytes(key, value) for key, value in chunks_of(file))
+        records.send(record["symbol"] or "", {**record, "chunk_offset": offset})
+        return offset
+
+    return announce
+
+
 def publish_status(bus: Bus, status: ReceiverStatus, spool: Spool, stopping: threading.Event) -> None:
     """On a change, every few seconds, and a last time on stopping."""
     producer = NoticeProducer(bus, STATUS)
-    said, due, is_last = None, 0.0, False
+    said = None
+    due = 0.0
+    is_last = False
     while not is_last:
         is_last = stopping.wait(_LOOK_SECONDS)
         summary = status.summary()
         if summary == said and time.monotonic() < due and not is_last:
             continue
-        said, due = summary, time.monotonic() + _STATUS_SECONDS
+        said = summary
+        due = time.monotonic() + _STATUS_SECONDS
         figures = {
             "ts_status": status.clock(),
             "last_heartbeat": status.last_heartbeat,

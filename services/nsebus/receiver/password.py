@@ -9,11 +9,12 @@ from pathlib import Path
 from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.files import replacing
 from nsebus.base.settings import Settings, Source
+from nsebus.base.settings.source import default_password_variable
 from nsebus.codec.session import Login, Reply, ReplyCode
+from nsebus.receiver.service import check_receivable
 from nsebus.receiver.state import state_folder
 from nsebus.receiver.streams.credentials import RefusalLock, check_new_password, credentials_of
 from nsebus.receiver.streams.login import connect, log_in
-from nsebus.receiver.transports import check_receivable
 
 _ABOUT_THE_NEW_PASSWORD = (ReplyCode.LOGGED_IN, ReplyCode.NEW_PASSWORD_REFUSED, ReplyCode.BAD_REQUEST)
 
@@ -45,8 +46,9 @@ class PasswordChange:
             raise SetupError(f"NSE refused the login ({reply}), and the old password stands; ask NSE why")
         self._lock.accepted()
         done = f"The password of {self._name} is changed"
-        if not (file := self._source.password_file):
-            variable = self._source.password_variable(self._name)
+        file = self._source.password_file
+        if not file:
+            variable = self._source.password_place(default_password_variable(self._name))
             return f"{done}. Put it in {variable} and restart the receiver before it next logs in."
         try:
             _rewrite(file.expanduser().resolve(), new)

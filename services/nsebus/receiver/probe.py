@@ -11,8 +11,8 @@ from nsebus.receiver.files.attachments import attachment_server
 from nsebus.receiver.files.transport import Location, location_of, unlistable
 from nsebus.receiver.state import state_folder
 from nsebus.receiver.streams.credentials import RefusalLock, credentials_of
-from nsebus.receiver.streams.groups import join
 from nsebus.receiver.streams.login import connect
+from nsebus.receiver.streams.multicast import join
 
 Probe = Callable[[], str]
 """Says what it found, or raises an NsebusError."""
@@ -30,7 +30,8 @@ def probes(settings: Settings, name: str) -> list[Probe]:
     else:
         addresses = location_of(name, source).addresses if source.arrives_by == "folder" else source.addresses
         found = [partial(_list_files, name, source, address) for address in addresses]
-    if attachments := source.attachments:
+    attachments = source.attachments
+    if attachments:
         # With no address, the one probe says that there is none.
         found += [partial(_list_attachments, name, attachments, at) for at in attachments.addresses or [""]]
     return found
@@ -56,7 +57,8 @@ def _list_files(name: str, source: Source, address: str) -> str:
 
 
 def _list_attachments(name: str, attachments: Attachments, address: str) -> str:
-    server, root = attachment_server(name, attachments), PurePosixPath(attachments.root or ".")
+    server = attachment_server(name, attachments)
+    root = PurePosixPath(attachments.root or ".")
     return asyncio.run(_list_root(Location(attachments.addresses, server.open, root), address))
 
 

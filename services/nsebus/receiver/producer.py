@@ -9,12 +9,13 @@ from confluent_kafka import KafkaError, KafkaException, Message
 
 from nsebus.base.errors import NsebusError
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import ensure_raw_topic
 from nsebus.bus.raw import HEADER
-from nsebus.bus.writing import serving_callbacks
-from nsebus.receiver.spool.entry import Entry
+from nsebus.core.provision import ensure_raw_topic
+from nsebus.core.writing import serving_callbacks
 from nsebus.receiver.spool.queue import Spool, SpoolPosition
+from nsebus.receiver.spool.segment import Entry
 from nsebus.receiver.status import ReceiverStatus
+from nsebus.runtime import metrics
 
 _WINDOW_BYTES = 16 << 20
 _RECORD_OVERHEAD = 400  # roughly what librdkafka holds for a record beside its value
@@ -43,7 +44,8 @@ class SpoolProducer:
 
     def run(self, stopping: threading.Event) -> None:
         """After any failure a new producer starts again from what was last acknowledged."""
-        name, feed = self._status.name, self._status.source.feed
+        name = self._status.name
+        feed = self._status.source.feed
         while not stopping.is_set():
             try:
                 ensure_raw_topic(self._bus, name, feed)
@@ -66,6 +68,7 @@ class _Connection:
         self._topic = bus.raw_topic(source)
         self._sent = self._delivered = spool.start
         self._in_flight = 0
+        self._acknowledgements = metrics.SPOOL_ACKS.labels(source)
         self._moved_at = time.monotonic()
         self._failure: KafkaError | None = None
         self._producer = bus.producer({**_OPTIONS, "error_cb": self._on_error})
@@ -87,7 +90,8 @@ class _Connection:
             entry, self._sent = found
             if entry.frames:
                 self._send(entry)
-        was_delivered, is_full = self._delivered, self._in_flight >= _WINDOW_BYTES
+        was_delivered = self._delivered
+        is_full = self._in_flight >= _WINDOW_BYTES
         with serving_callbacks():
             self._producer.poll(_WAIT_SECONDS if is_full else 0)
         if self._failure:
@@ -97,6 +101,7 @@ class _Connection:
             self._delivered = self._sent  # which may be past damage that held nothing to send
         if self._delivered != was_delivered:
             self._spool.acknowledge(self._delivered)
+            self._acknowledgements.inc()
             self._report(None)
         if self._delivered != was_delivered or not self._in_flight:
             self._moved_at = time.monotonic()
@@ -108,7 +113,9 @@ class _Connection:
             self._spool.appended.wait(_WAIT_SECONDS)
 
     def _send(self, entry: Entry) -> None:
-        produce, topic, frames = self._producer.produce, self._topic, entry.frames
+        produce = self._producer.produce
+        topic = self._topic
+        frames = entry.frames
         headers: list[tuple[str, str | bytes | None]] = [(HEADER, entry.receipt)]
         weight = sum(map(len, frames)) + _RECORD_OVERHEAD * len(frames)
         for frame in frames[:-1]:

@@ -4,13 +4,13 @@ import threading
 from collections.abc import Sequence
 from datetime import date
 
-from nsebus.base import metrics
 from nsebus.base.clock import trade_date_at
 from nsebus.base.settings import Source
 from nsebus.bus.raw import Receipt, file_records
-from nsebus.receiver.spool.entry import Entry
 from nsebus.receiver.spool.queue import Spool, SpoolPosition
+from nsebus.receiver.spool.segment import Entry
 from nsebus.receiver.status import ReceiverStatus
+from nsebus.runtime import metrics
 
 HELD_BYTES = 32 << 20
 """How much may wait in memory for a full disk."""
@@ -41,7 +41,8 @@ class Recorder:
 
     def take(self, frames: Sequence[bytes], at: int) -> bool:
         """False if they are lost, because the disk and the memory that stands in for it are both full."""
-        if has_room := not self.is_overflowing:
+        has_room = not self.is_overflowing
+        if has_room:
             receipt = Receipt(self.source.feed, trade_date_at(at), at, self.status.origin)
             self.spool.append(Entry(receipt.pack(), frames))
         else:

@@ -8,20 +8,21 @@ from functools import partial
 
 import structlog
 
-from nsebus.base import metrics
 from nsebus.base.clock import MINUTE, Clock, now
-from nsebus.base.errors import NsebusError
-from nsebus.base.service import Lifecycle
-from nsebus.base.settings.updates import Updates
+from nsebus.base.errors import NsebusError, SetupError
+from nsebus.base.settings import Source
 from nsebus.bus.cluster import Bus
-from nsebus.bus.status import ATTACHMENT
-from nsebus.receiver.notices import NoticeProducer, publish_status
+from nsebus.receiver.notices import Announce, attachment_publisher, publish_status
 from nsebus.receiver.producer import SpoolProducer
 from nsebus.receiver.recorder import Recorder
 from nsebus.receiver.spool.queue import Spool
 from nsebus.receiver.state import origin_of, state_folder
 from nsebus.receiver.status import ReceiverStatus
-from nsebus.receiver.transports import check_receivable, readers_for
+from nsebus.receiver.streams.multicast import MulticastTransport
+from nsebus.receiver.streams.tcp import TcpTransport
+from nsebus.runtime import metrics
+from nsebus.runtime.service import Lifecycle
+from nsebus.runtime.updates import Updates
 
 log = structlog.get_logger(__name__)
 
@@ -29,7 +30,36 @@ _TEND_SECONDS = 0.1
 _SYNC_SECONDS = 1
 _LOSS_REPORTED_FOR = 60 * MINUTE
 # Together these stay well within the 10 s that a service has to stop.
-_READERS_SECONDS, _DRAIN_SECONDS, _LAST_STATUS_SECONDS = 1.5, 3, 1.5
+_READERS_SECONDS = 1.5
+_DRAIN_SECONDS = 3
+_LAST_STATUS_SECONDS = 1.5
+
+
+def check_receivable(name: str, source: Source) -> None:
+    if not source.has_receiver:
+        setting = "folder" if source.arrives_by == "folder" else "addresses"
+        raise SetupError(f"{name} has nowhere to receive from; set sources.{name}.{setting}")
+
+
+def readers_for(recorder: Recorder, max_file_bytes: int, announce: Announce) -> list[Callable[[], None]]:
+    """Each runs in a thread of its own until `recorder.stopping`. SSH is large, so it is imported late."""
+    source = recorder.source
+    if source.arrives_by == "tcp":
+        return [TcpTransport(recorder).run]
+    if source.arrives_by != "multicast":
+        from nsebus.receiver.files.transport import FileTransport
+
+        return [FileTransport(recorder, max_file_bytes).run]
+    if source.attachments:
+        from nsebus.receiver.files.attachments import AttachmentFetcher
+
+        fetcher = AttachmentFetcher(recorder, source.attachments, max_file_bytes)
+        return [
+            MulticastTransport(recorder, fetcher.note).run,
+            fetcher.fetch,
+            partial(fetcher.announce, announce),
+        ]
+    return [MulticastTransport(recorder).run]
 
 
 def receive(bus: Bus, name: str, lifecycle: Lifecycle, clock: Clock = now) -> None:
@@ -48,12 +78,11 @@ class _Receiver:
         self._spool = recorder.spool
         self._status = recorder.status
         self._updates = Updates(recorder.name)
-        self._losses, self._lost_at = 0, 0
+        self._losses = 0
+        self._lost_at = 0
         self._failure: Exception | None = None
         self._closing = threading.Event()
-        readers = readers_for(
-            recorder, bus.settings.decoder.max_file_bytes, NoticeProducer(bus, ATTACHMENT).send
-        )
+        readers = readers_for(recorder, bus.settings.decoder.max_file_bytes, attachment_publisher(bus))
         self._readers = [self._start(reader) for reader in readers]
         self._senders = [
             self._start(partial(SpoolProducer(bus, self._spool, self._status).run, self._closing)),
@@ -66,7 +95,8 @@ class _Receiver:
             time.sleep(_TEND_SECONDS)  # a wait on the event would hold the lock that the signal handler takes
             if time.monotonic() >= sync_at:
                 self._spool.sync()
-                if settings := self._updates.poll():
+                settings = self._updates.poll()
+                if settings:
                     self._status.update(settings)
                 sync_at = time.monotonic() + _SYNC_SECONDS
             self._admin.poll(0)  # its log lines queue in memory until it is polled
@@ -92,7 +122,9 @@ class _Receiver:
         return thread
 
     def _tell(self) -> None:
-        name, status, refusal = self._recorder.name, self._status, self._spool.refusal
+        name = self._recorder.name
+        status = self._status
+        refusal = self._spool.refusal
         fate = "is lost" if self._recorder.is_overflowing else "waits in memory"
         full = f"the spool's disk is full or failing ({refusal}), and new data {fate}"
         status.report("spool", refusal and f"{full}; make room in {self._spool.folder}")
@@ -103,9 +135,11 @@ class _Receiver:
         metrics.SILENT.labels(name).set(status.is_silent)
 
     def _recent_loss(self) -> str | None:
-        at, source = self._status.clock(), self._status.source
+        at = self._status.clock()
+        source = self._status.source
         if self._spool.losses != self._losses:
-            self._losses, self._lost_at = self._spool.losses, at
+            self._losses = self._spool.losses
+            self._lost_at = at
         if not self._losses or at - self._lost_at > _LOSS_REPORTED_FOR:
             return None
         fate = "its files are fetched again" if source.spec.is_files else "its messages will show as a gap"

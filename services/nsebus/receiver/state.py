@@ -32,7 +32,8 @@ class StateFile(BaseModel):
         """None if it is absent or damaged: forgetting costs repeats, but not starting would cost data."""
         try:
             text = path.read_bytes()
-            if (version := StateFile.model_validate_json(text).version) > VERSION:
+            version = StateFile.model_validate_json(text).version
+            if version > VERSION:
                 raise SetupError(f"{path} is in format {version}; upgrade nsebus, or delete that file")
             return cls.model_validate_json(text)
         except FileNotFoundError:
@@ -59,7 +60,8 @@ class Identity(StateFile):
 def origin_of(folder: Path) -> str:
     """The receiver's name. It belongs to the spool, so it outlives a container and its host name."""
     path = folder / "identity.json"
-    if known := Identity.load(path):
+    known = Identity.load(path)
+    if known:
         return known.origin
     identity = Identity()
     if not identity.save(path):

@@ -5,10 +5,11 @@ from typing import Any, Literal
 
 import structlog
 
-from nsebus.base import metrics
 from nsebus.base.calendar import SourceCalendar
 from nsebus.base.clock import SECOND, Clock, trade_date_at
 from nsebus.base.settings import Settings
+from nsebus.base.version import VERSION
+from nsebus.runtime import metrics
 
 log = structlog.get_logger(__name__)
 
@@ -79,7 +80,8 @@ class ReceiverStatus:
     @property
     def is_silent(self) -> bool:
         at = self.clock()
-        if self.is_finished or not (session := self.calendar.session_at(at)):
+        session = self.calendar.session_at(at)
+        if self.is_finished or not session:
             return False
         since = max(session.open, self._started, self.last_heartbeat or 0, self.last_data or 0)
         return at - since > self.source.longest_silence * SECOND
@@ -95,5 +97,6 @@ class ReceiverStatus:
             "address": self.address,
             "problem": ". ".join(filter(None, list(self._problems.values()))) or None,
             "silent": self.is_silent,
+            "release": VERSION,
             "end_of_feed": self.ended_on == day,
         }

@@ -11,13 +11,13 @@ from urllib.parse import unquote, urlsplit
 
 from confluent_kafka import KafkaException
 
-from nsebus.base import metrics
 from nsebus.base.errors import NsebusError
 from nsebus.base.settings import Settings
 from nsebus.bus.catalogue import catalogue
 from nsebus.bus.cluster import Bus
 from nsebus.bus.own_schemas import FIRST_OWN_ID, read_own_schemas
 from nsebus.bus.schema_files import SchemaFile, bundled
+from nsebus.runtime import metrics
 
 Answer = tuple[int, Any]
 

@@ -7,11 +7,10 @@ from pathlib import Path
 import asyncssh
 
 from nsebus.base.errors import SetupError
-from nsebus.base.text import decode_document
 
 
 def password_in(path: Path) -> str:
-    return decode_document(_kept(path, lambda: f"p{secrets.token_hex(3)}\n".encode())).strip()
+    return _kept(path, lambda: f"p{secrets.token_hex(3)}\n".encode()).decode("utf-8-sig", "replace").strip()
 
 
 def key_in(path: Path) -> asyncssh.SSHKey:

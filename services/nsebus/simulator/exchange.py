@@ -16,7 +16,7 @@ from nsebus.base.settings.source import Transport
 from nsebus.simulator.days.day import SimulatedDay
 from nsebus.simulator.faults import Delivery, Faults, plan
 from nsebus.simulator.outlets.outlet import Network, Sender, Site
-from nsebus.simulator.wiring import Table, wire
+from nsebus.simulator.wiring import TomlTable, wire
 
 _LONGEST_LULL = MINUTE
 
@@ -42,7 +42,7 @@ class Exchange:
         folder.mkdir(parents=True, exist_ok=True)
         self._site = Site(folder.absolute(), network or Network(), faults or Faults())
         self.outlets: dict[Feed, list[Sender]] = {}
-        self.sources: dict[str, Table] = {}
+        self.sources: dict[str, TomlTable] = {}
         """The `sources` table of settings that connect to it."""
         for feed, transport in transports.items():
             self.outlets[feed], self.sources[feed] = wire(self._site, feed, transport)

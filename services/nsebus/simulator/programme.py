@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from nsebus.base.errors import SetupError
 from nsebus.base.files import replacing
-from nsebus.base.service import Lifecycle
 from nsebus.base.settings import Feed, Source
 from nsebus.base.settings.source import Transport
 from nsebus.base.text import suggest
 from nsebus.feeds.catalogue import SPECS
+from nsebus.runtime.service import Lifecycle
 from nsebus.simulator.days.catalogue import Size, make_day
 from nsebus.simulator.days.day import SimulatedDay, weekday_from
 from nsebus.simulator.exchange import Exchange

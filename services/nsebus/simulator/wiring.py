@@ -16,14 +16,14 @@ from nsebus.simulator.outlets.outlet import Sender, Site, binding
 from nsebus.simulator.outlets.sftp import SftpSender
 from nsebus.simulator.outlets.tcp import TcpServer
 
-Table = dict[str, Any]
+TomlTable = dict[str, Any]
 
 _EVERY_INTERFACE = "0.0.0.0"
 
 
-def wire(site: Site, feed: Feed, transport: Transport) -> tuple[list[Sender], Table]:
+def wire(site: Site, feed: Feed, transport: Transport) -> tuple[list[Sender], TomlTable]:
     outlets: list[Sender]
-    source: Table = {"feed": feed, "transport": transport}
+    source: TomlTable = {"feed": feed, "transport": transport}
     if transport == "tcp":
         outlets = [tcp := TcpServer(site, feed)]
         source |= {"addresses": _addresses(tcp), "user": USER, "password_file": str(tcp.password_file)}
@@ -48,14 +48,14 @@ def wire(site: Site, feed: Feed, transport: Transport) -> tuple[list[Sender], Ta
     return outlets, source
 
 
-def settings_block(sources: Mapping[str, Table]) -> str:
+def settings_block(sources: Mapping[str, TomlTable]) -> str:
     """As TOML."""
     return "\n".join(
         table for name, source in sources.items() for table in _tables(f"sources.{name}", source)
     )
 
 
-def _tables(name: str, table: Table) -> Iterator[str]:
+def _tables(name: str, table: TomlTable) -> Iterator[str]:
     values = {key: value for key, value in table.items() if not isinstance(value, dict)}
     yield f"[{name}]\n" + "".join(
         f"{key} = {json.dumps(v, ensure_ascii=False)}\n" for key, v in values.items()
@@ -65,7 +65,7 @@ def _tables(name: str, table: Table) -> Iterator[str]:
             yield from _tables(f"{name}.{key}", table[key])
 
 
-def _sftp_settings(server: SftpSender) -> Table:
+def _sftp_settings(server: SftpSender) -> TomlTable:
     return {
         "addresses": _addresses(server),
         "user": USER,

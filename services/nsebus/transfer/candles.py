@@ -9,9 +9,12 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
 from nsebus.client.records.common import Bar
-from nsebus.derived.bars.tables import DAY_INTERVAL
+from nsebus.derived.bar_tables import DAY_INTERVAL
 
-_RISE, _FALL, _PARTIAL, _GRID = "#1a8a74", "#cf4048", "#f2b134", "#e4e6ea"
+_RISE = "#1a8a74"
+_FALL = "#cf4048"
+_PARTIAL = "#f2b134"
+_GRID = "#e4e6ea"
 _BODY = 0.66
 _MOST_LABELS = 13
 _ROUND_STEPS = (1, 2, 3, 5, 6, 10, 12, 15, 30, 60)
@@ -49,7 +52,8 @@ def places_of(bars: Sequence[Bar]) -> list[int]:
 
 
 def _candles(panel: Axes, bars: Sequence[Bar], places: list[int], colours: list[str]) -> None:
-    lows, highs = [float(bar.low) for bar in bars], [float(bar.high) for bar in bars]
+    lows = [float(bar.low) for bar in bars]
+    highs = [float(bar.high) for bar in bars]
     panel.vlines(places, lows, highs, colours, linewidth=0.9)
     panel.bar(
         places,
@@ -92,7 +96,8 @@ def _label_times(panel: Axes, bars: Sequence[Bar], places: list[int]) -> None:
 
 
 def _title(panel: Axes, bars: Sequence[Bar]) -> None:
-    first, last = bars[0], bars[-1]
+    first = bars[0]
+    last = bars[-1]
     days = " to ".join(f"{day:%d %b %Y}" for day in sorted({first.trade_date, last.trade_date}))
     title = f"{first.instrument}   {first.interval} bars, {days}, from {first.source}"
     panel.set_title(title, loc="left", fontweight="bold", parse_math=False)

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
+from nsebus.base.text import printable
 from nsebus.client.chain import Leg, OptionChain
 from nsebus.codec.json_lines import to_json
-from nsebus.transfer.table import printable
 
 _HEADINGS = ("open int", "change", "volume", "last", "bid", "ask")
 

@@ -8,10 +8,10 @@ from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.settings import Feed
 from nsebus.bus.checkpoints import read_checkpoints
 from nsebus.bus.cluster import Bus
-from nsebus.bus.provision import ensure_raw_topic, provision
 from nsebus.bus.raw import HEADER, Raw
-from nsebus.bus.writing import serving_callbacks
 from nsebus.codec.spans import Span
+from nsebus.core.provision import ensure_raw_topic, provision
+from nsebus.core.writing import serving_callbacks
 from nsebus.decoder.state import SourceState
 
 _DELIVERY_SECONDS = 60

@@ -22,7 +22,7 @@ _NAMED = 3
 @dataclass
 class IngestOutcome:
     counts: IngestCounts | None
-    """None if the decoders did not keep them: they are of an older release, or many loads came since."""
+    """None if the decoders no longer keep them, because many loads came since."""
     dead_letters: Counter[str] = field(default_factory=Counter)
     """By reason, without the conflicts."""
     dead_letter_dates: set[date] = field(default_factory=set)
@@ -64,7 +64,8 @@ def summary(outcome: IngestOutcome, unit: str) -> str:
     letters = f"Dead letters: {outcome.dead_letters.total()}"
     if outcome.dead_letters:
         letters += f" ({', '.join(f'{n} {reason}' for reason, n in outcome.dead_letters.most_common())})"
-    if not (counts := outcome.counts):
+    counts = outcome.counts
+    if not counts:
         return f"{letters}."
     fates = f"{counts.new} new, {counts.repeated} repeated, {counts.conflicting} conflicting"
     return f"{unit.capitalize()}: {fates}. {letters}."
@@ -73,7 +74,8 @@ def summary(outcome: IngestOutcome, unit: str) -> str:
 def advice(outcome: IngestOutcome, source: str) -> Iterator[str]:
     """What a person should do next, if anything."""
     yield from outcome.conflicts
-    if (counts := outcome.counts) and counts.repeated == counts.total > 0:
+    counts = outcome.counts
+    if counts and counts.repeated == counts.total > 0:
         yield (
             "all of it had been loaded before, so nothing was added; to decode a day's dead letters with "
             f"today's settings, run nsebus repair {source} --date DATE"

@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from nsebus.base.clock import IST
+from nsebus.base.text import printable
 from nsebus.codec.json_lines import to_json, to_text
 
 _LEADING = (
@@ -21,7 +22,8 @@ _GAP = "  "
 class RecordTable:
     def __init__(self, width: int, fields: Sequence[str] | None = None) -> None:
         """Named fields are all shown, in that order, whatever the width."""
-        self._width, self._fields = width, fields
+        self._width = width
+        self._fields = fields
         self._widths: dict[str, int] = {}
         self._numeric: set[str] = set()
         self._shown: dict[str, int] = {}
@@ -35,7 +37,8 @@ class RecordTable:
             self._numeric |= {name for name, value in record.items() if type(value) in (int, float, Decimal)}
             for name, text in row.items():
                 self._widths[name] = max(self._widths.get(name, len(name)), len(text))
-        shown, before = self._fitting(), self._shown
+        shown = self._fitting()
+        before = self._shown
         self._shown = shown
         heading = [] if shown == before else [{name: name for name in shown}]
         return [self._line(row) for row in (*heading, *rows)]
@@ -43,7 +46,8 @@ class RecordTable:
     def _fitting(self) -> dict[str, int]:
         if self._fields:
             return {name: self._widths[name] for name in self._fields}
-        fitting, left = {}, self._width
+        fitting = {}
+        left = self._width
         for name in sorted(self._widths, key=self._rank):
             width = min(self._widths[name], _WIDEST)
             if width > left and (name in self._numeric or left < _WIDEST // 2):
@@ -78,10 +82,5 @@ def _cell(value: Any) -> str:
     if isinstance(value, datetime):
         return value.astimezone(IST).strftime("%Y-%m-%d %H:%M:%S")
     if isinstance(value, dict | list):
-        return to_json(value)  # type: ignore[arg-type]
+        return to_json(value)
     return printable(str(value)) if isinstance(value, str | int | float) else to_text(value)
-
-
-def printable(text: str) -> str:
-    """A feed's text must not be able to move the cursor or recolour the terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)

@@ -3,9 +3,9 @@ from pathlib import Path
 
 import pytest
 
-from nsebus.base.ports import free_port
 from nsebus.codec.encoding import encode
 from nsebus.feeds.corporate import ANNOUNCEMENT
+from nsebus.runtime.ports import free_port
 from tests.receiver.support import FRIDAY, corporate_batch, multicast, put
 
 PDF = b"%PDF-1.7 the board has met\n%%EOF\n"
@@ -19,8 +19,8 @@ class Desk:
         self._settings = sftp.settings(self.address) | {"root": "files", "folder": self.kept}
         self._rig = rig
 
-    def start(self):
-        attachments = self._settings | {"settle_seconds": 0.05, "unfinished_seconds": 1000}
+    def start(self, **changes):
+        attachments = self._settings | {"settle_seconds": 0.05, "unfinished_seconds": 1000} | changes
         receiver = self._rig("corporate-v2", addresses=[self.group], interface="lo", attachments=attachments)
         receiver.until(lambda: receiver.status.address)
         return receiver
@@ -88,6 +88,19 @@ def test_a_name_used_again_does_not_overwrite_the_first_file(desk):
         receiver.until(lambda count=number: len(receiver.announced) == count)
 
     assert [Path(told["path"]).read_bytes() for told in receiver.announced] == [b"first", b"second"]
+
+
+@pytest.mark.parametrize("is_named", [False, True])
+def test_a_published_copy_is_pruned_from_the_default_folder_only(desk, is_named):
+    receiver = desk.start() if is_named else desk.start(folder=None)
+    for number, name in enumerate(["old.pdf", "new.pdf"], 1):
+        put(desk.remote / name, PDF)
+        receiver.clock.advance(4 * 86_400)
+        desk.announce(number, name)
+        receiver.until(lambda count=number: len(receiver.announced) == count)
+        receiver.looks()
+
+    assert [Path(told["path"]).exists() for told in receiver.announced] == [is_named, True]
 
 
 def test_no_name_escapes_the_folder(desk):

@@ -202,8 +202,9 @@ def test_yesterdays_file_keeps_its_date_and_todays_is_no_repeat_of_it(watch, inb
 
 def test_an_undated_master_goes_with_the_files_that_came_with_it(watch, inbox):
     def deliver(day, name, content):
-        put(inbox / name, content)
-        os.utime(inbox / name, (0, ist_micros(FRIDAY, time(8 if day == THURSDAY else 9)) / SECOND))
+        put(inbox / ".draft", content)
+        os.utime(inbox / ".draft", (0, ist_micros(FRIDAY, time(8 if day == THURSDAY else 9)) / SECOND))
+        (inbox / ".draft").rename(inbox / name)
 
     deliver(THURSDAY, "1.mkt.gz", quotes_of(THURSDAY))
     deliver(THURSDAY, "Securities.dat.gz", packed(b"old"))

@@ -6,7 +6,7 @@ import asyncssh
 import pytest
 
 from nsebus.base.errors import SetupError
-from nsebus.base.ports import free_port
+from nsebus.runtime.ports import free_port
 from tests.receiver.support import FRIDAY, MONDAY, packed, put
 
 WEDNESDAY = date(2024, 11, 27)

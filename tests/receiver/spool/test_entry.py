@@ -2,7 +2,7 @@ import zlib
 
 import pytest
 
-from nsebus.receiver.spool.entry import HEAD, MARK, unpack_entry
+from nsebus.receiver.spool.segment import HEAD, MARK, unpack_entry
 
 
 @pytest.mark.parametrize("body", [b"\1", bytes(4), b"\xff\xff\xff\xf5 too few sizes"])

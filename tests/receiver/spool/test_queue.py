@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 from nsebus.base.errors import SetupError
-from nsebus.receiver.spool.entry import Entry
 from nsebus.receiver.spool.queue import Spool
-from nsebus.receiver.spool.segment import START
+from nsebus.receiver.spool.segment import START, Entry
 from tests.receiver.support import entries
 
 ENTRIES = st.builds(Entry, st.binary(max_size=8), st.lists(st.binary(max_size=40), min_size=1, max_size=3))

@@ -3,7 +3,7 @@ import threading
 import pytest
 
 from nsebus.base.errors import SetupError
-from nsebus.base.ports import free_port
+from nsebus.runtime.ports import free_port
 from tests.receiver.support import HEARTBEAT, corporate_batch, fo_batch, metric, multicast
 
 

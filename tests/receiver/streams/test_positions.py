@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from nsebus.base.clock import SECOND
 from nsebus.codec.frames import LITTLE_ENDIAN
 from nsebus.feeds.corporate import STREAMS
-from nsebus.receiver.streams.positions import SavedPositions, SequenceTracker
+from nsebus.receiver.streams.resend import SavedPositions, SequenceTracker
 from tests.receiver.support import FRIDAY
 
 

@@ -3,9 +3,9 @@ from datetime import time
 import pytest
 
 from nsebus.base.errors import SetupError
-from nsebus.base.ports import free_port
 from nsebus.codec.frames import BIG_ENDIAN
 from nsebus.feeds import fo
+from nsebus.runtime.ports import free_port
 from tests.receiver.support import FRIDAY, HEARTBEAT, MONDAY, Clock, corporate_batch, fo_batch
 
 

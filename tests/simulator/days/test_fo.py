@@ -7,8 +7,8 @@ from random import Random
 
 import pytest
 
+from nsebus.base.naming import instrument_name
 from nsebus.codec.encoding import encode
-from nsebus.codec.naming import instrument_name
 from nsebus.feeds import fo
 from nsebus.simulator.days.contracts import list_contracts, trade_weights
 from nsebus.simulator.days.fo import fo_day

@@ -1,5 +1,6 @@
 """Checks of Kafka and the registry. None changes anything."""
 
+import socket
 from functools import partial
 
 from confluent_kafka import KafkaException
@@ -12,14 +13,24 @@ from nsebus.base.settings.cluster import Registry
 from nsebus.bus.answers import answer_of
 from nsebus.bus.catalogue import MANIFEST
 from nsebus.bus.cluster import Bus
-from nsebus.bus.manifest import check_manifest
 from nsebus.bus.schema_ids import RegistrySchemas
+from nsebus.core.manifest import check_manifest
+from nsebus.core.stable_offsets import describe_stuck, stuck_partitions
 from nsebus.diagnostics.doctor.findings import ConcernError, Finding, Outcome, run_check
 from nsebus.diagnostics.doctor.topics import check_replication, check_retention, check_rights, check_topics
-from nsebus.diagnostics.doctor.transactions import check_transactions
 
 _SWEEP = "transaction.abort.timed.out.transaction.cleanup.interval.ms"
 _SWEEP_MS = 1000
+_OFFSETS_RETENTION = "offsets.retention.minutes"
+_FOR_EVER = 2**31 - 1
+_TEN_YEARS_IN_MINUTES = 3650 * 1440
+
+
+def check_transactions(bus: Bus) -> str:
+    stuck = stuck_partitions(bus)
+    if stuck:
+        raise UnavailableError(describe_stuck(stuck))
+    return "no partition's last stable offset is stuck"
 
 
 def examine_cluster(settings: Settings) -> list[Finding]:
@@ -31,6 +42,7 @@ def examine_cluster(settings: Settings) -> list[Finding]:
     findings = [
         broker,
         run_check("failover", partial(_failover, bus)),
+        run_check("offsets", partial(_offsets, bus)),
         run_check("transactions", partial(check_transactions, bus)),
         run_check("topics", partial(check_topics, bus)),
     ]
@@ -45,7 +57,18 @@ def examine_cluster(settings: Settings) -> list[Finding]:
 
 
 def _broker(bus: Bus) -> str:
-    brokers, replication = len(bus.metadata().brokers), bus.settings.kafka.replication
+    listed = bus.metadata().brokers.values()
+    brokers = len(listed)
+    replication = bus.settings.kafka.replication
+    # With no quorum the cluster cannot strike off its dead, and lists them as up and in sync.
+    for broker in listed:
+        try:
+            socket.create_connection((broker.host, broker.port), bus.settings.kafka.timeout_seconds).close()
+        except OSError:
+            raise UnavailableError(
+                f"broker {broker.id} is listed, but does not answer at {broker.host}:{broker.port}; "
+                "start it, or open the way to it"
+            ) from None
     if replication and replication > brokers:
         raise SetupError(
             f"kafka.replication is {replication}, but the cluster at {bus.servers} has only {brokers} up; "
@@ -55,13 +78,7 @@ def _broker(bus: Bus) -> str:
 
 
 def _failover(bus: Bus) -> str:
-    try:
-        slowest = max(_sweep_ms(bus, broker) for broker in bus.metadata().brokers)
-    except (KafkaException, KeyError):
-        raise ConcernError(
-            f"the brokers do not show their {_SWEEP}; "
-            f"grant DescribeConfigs on the cluster, or see for yourself that it is {_SWEEP_MS}"
-        ) from None
+    slowest = max(_broker_setting(bus, _SWEEP, _SWEEP_MS))
     if slowest > _SWEEP_MS:
         raise ConcernError(
             f"a killed decoder can hold up subscribers for {slowest / 1000:g} s longer than it need; "
@@ -70,10 +87,37 @@ def _failover(bus: Bus) -> str:
     return "a dead decoder's transaction is aborted within a second of its timeout"
 
 
-def _sweep_ms(bus: Bus, broker: int) -> int:
-    resource, timeout = ConfigResource("broker", str(broker)), bus.settings.kafka.timeout_seconds
-    config = answer_of(bus.admin.describe_configs([resource], request_timeout=timeout)[resource], timeout)
-    return int(config[_SWEEP].value)
+def judge_offsets_retention(minutes: int) -> str:
+    """Some topics are kept for ever, so a group's place in them must be too."""
+    if minutes < _TEN_YEARS_IN_MINUTES:
+        raise SetupError(
+            f"a group that is idle for {minutes / 1440:g} days loses its place, and skips records that are "
+            f"still kept; set {_OFFSETS_RETENTION}={_FOR_EVER} on the brokers"
+        )
+    return "the brokers keep a group's offsets as long as its data"
+
+
+def _offsets(bus: Bus) -> str:
+    return judge_offsets_retention(min(_broker_setting(bus, _OFFSETS_RETENTION, _FOR_EVER)))
+
+
+def _broker_setting(bus: Bus, name: str, wanted: int) -> list[int]:
+    """Each broker's value."""
+    timeout = bus.settings.kafka.timeout_seconds
+    values = []
+    for broker in bus.metadata().brokers:
+        resource = ConfigResource("broker", str(broker))
+        try:
+            config = answer_of(
+                bus.admin.describe_configs([resource], request_timeout=timeout)[resource], timeout
+            )
+            values.append(int(config[name].value))
+        except (KafkaException, KeyError, TypeError):
+            raise ConcernError(
+                f"the brokers do not show their {name}; "
+                f"grant DescribeConfigs on the cluster, or see for yourself that it is {wanted}"
+            ) from None
+    return values
 
 
 def _manifest(bus: Bus) -> str:
@@ -85,7 +129,8 @@ def _registry(settings: Settings) -> str:
     if settings.registry.url:
         RegistrySchemas(settings).check()
         return f"{settings.registry.url} answers"
-    if local := Addresses.read().registry:
+    local = Addresses.read().registry
+    if local:
         try:
             RegistrySchemas(settings.model_copy(update={"registry": Registry(url=local)})).check()
         except UnavailableError:

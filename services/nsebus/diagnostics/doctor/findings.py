@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from nsebus.base.errors import NsebusError
-from nsebus.transfer.table import printable
+from nsebus.base.text import printable
 
 
 class Outcome(StrEnum):

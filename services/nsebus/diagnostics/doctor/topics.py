@@ -1,6 +1,7 @@
 """Checks that the prefix's topics are there, keep their records, and may be used by this user."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 from confluent_kafka import KafkaException, TopicCollection
 from confluent_kafka.admin import AclOperation, ConfigEntry
@@ -9,11 +10,11 @@ from nsebus.base.errors import NsebusError, SetupError, UnavailableError
 from nsebus.bus.answers import answer_of
 from nsebus.bus.catalogue import MANIFEST, RAW
 from nsebus.bus.cluster import Bus
-from nsebus.bus.groups import DECODERS, PROCESSORS
-from nsebus.bus.provision import check_partitions
 from nsebus.bus.rights import MissingRightError, check_refusal
 from nsebus.bus.topic import LOSSLESS
-from nsebus.bus.topic_configs import (
+from nsebus.core.groups import DECODERS, PROCESSORS
+from nsebus.core.provision import check_partitions
+from nsebus.core.topic_configs import (
     MIN_IN_SYNC,
     SAFEGUARDS,
     describe_configs,
@@ -45,15 +46,13 @@ def check_topics(bus: Bus) -> str:
     for name, partition in partitions:
         if partition.leader < 0:
             raise UnavailableError(f"a partition of {name} has no leader; start the brokers that are down")
-    for name, partition in partitions:
-        if len(partition.isrs) < len(partition.replicas):
-            raise ConcernError(f"a replica of {name} is out of sync; check the brokers")
     return f"all {len(topics)} are there"
 
 
 def check_retention(bus: Bus) -> str:
     """A topic takes the settings only when it is made."""
-    settings, topics = bus.settings, existing_topics(bus)
+    settings = bus.settings
+    topics = existing_topics(bus)
     configs = _configs(bus)
     inherited: list[str] = []
     altered: list[str] = []
@@ -77,32 +76,60 @@ def check_retention(bus: Bus) -> str:
     return "the topics keep records as the settings say"
 
 
+class Replicas(NamedTuple):
+    """A topic's, at its worst partition."""
+
+    topic: str
+    assigned: int
+    in_sync: int
+    minimum: int | None
+    """Its `min.insync.replicas`, if the cluster shows that."""
+
+
 def check_replication(bus: Bus) -> str:
-    wanted, metadata, configs = replication(bus), bus.metadata().topics, _configs(bus)
-    stopped, short, weak, strict = [], [], [], []
-    for topic in existing_topics(bus):
-        name = bus.topic(topic.name)
-        partitions = metadata[name].partitions.values()
-        replicas, in_sync = min(len(p.replicas) for p in partitions), min(len(p.isrs) for p in partitions)
-        if replicas < wanted:
-            short.append(f"{name} has a replication factor of {replicas}, not {wanted}")
-        if MIN_IN_SYNC not in configs[topic.name]:
+    metadata = bus.metadata()
+    topics = []
+    for name, config in _configs(bus).items():
+        partitions = metadata.topics[bus.topic(name)].partitions.values()
+        assigned = min(len(each.replicas) for each in partitions)
+        in_sync = min(len(metadata.brokers.keys() & each.isrs) for each in partitions)
+        minimum = int(config[MIN_IN_SYNC].value or 1) if MIN_IN_SYNC in config else None
+        topics.append(Replicas(bus.topic(name), assigned, in_sync, minimum))
+    return judge_replicas(topics, replication(bus))
+
+
+def judge_replicas(topics: Iterable[Replicas], wanted: int) -> str:
+    stopped = []
+    alone = []
+    behind = []
+    short = []
+    weak = []
+    strict = []
+    for name, assigned, in_sync, minimum in topics:
+        has_in_sync = f"{name} has {in_sync} of {assigned} replicas in sync"
+        if in_sync < min(minimum or 1, assigned):
+            stopped.append(f"{has_in_sync} and {MIN_IN_SYNC}={minimum}, so it takes no writes")
+        elif in_sync == 1 < assigned:
+            alone.append(f"{has_in_sync}, so its newest records are on one disk")
+        elif in_sync < assigned:
+            behind.append(has_in_sync)
+        if assigned < wanted:
+            short.append(f"{name} has a replication factor of {assigned}, not {wanted}")
+        if minimum is None:
             continue
-        minimum = int(configs[topic.name][MIN_IN_SYNC].value or 1)
         has = f"{name} has {MIN_IN_SYNC}={minimum}"
-        if in_sync < min(minimum, replicas):
-            stopped.append(f"{has} and {in_sync} in sync, so it takes no writes")
-        elif minimum < 2 < replicas:
+        if minimum < 2 < assigned:
             weak.append(f"{has}, so one broker's loss can lose acknowledged records")
-        elif minimum > replicas or minimum == replicas > 1:
-            strict.append(f"{has} and a replication factor of {replicas}, so it cannot spare a broker")
-    _raise_first(UnavailableError, stopped, "start the brokers that are down")
+        elif minimum > assigned or minimum == assigned > 1:
+            strict.append(f"{has} and a replication factor of {assigned}, so it cannot spare a broker")
+    _raise_first(UnavailableError, stopped + alone, "start the brokers that are down")
+    _raise_first(ConcernError, behind, "check the brokers")
     _raise_first(ConcernError, short, "add replicas with kafka-reassign-partitions.sh")
     _raise_first(ConcernError, weak, "set it to 2 with kafka-configs.sh")
     _raise_first(ConcernError, strict, "lower it with kafka-configs.sh")
     if wanted < 3:
         return f"each topic has {wanted} of the 3 replicas that a trading day should have"
-    return f"each topic has {wanted} replicas, and can lose a broker"
+    return f"each topic has {wanted} replicas in sync, and can lose a broker"
 
 
 def check_rights(bus: Bus) -> str:
@@ -121,7 +148,8 @@ def _require_service_rights(bus: Bus) -> None:
     topics = bus.admin.describe_topics(names, include_authorized_operations=True, request_timeout=timeout)
     for name, answer in topics.items():
         allowed = answer_of(answer, timeout).authorized_operations or _TOPIC_RIGHTS
-        if lacking := [right for operation, right in _TOPIC_RIGHTS.items() if operation not in allowed]:
+        lacking = [right for operation, right in _TOPIC_RIGHTS.items() if operation not in allowed]
+        if lacking:
             raise MissingRightError(" and ".join(lacking), f"the topic {name}")
     groups = bus.admin.describe_consumer_groups(
         [bus.topic(DECODERS), bus.topic(PROCESSORS)],

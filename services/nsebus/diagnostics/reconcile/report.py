@@ -7,8 +7,8 @@ from datetime import date
 from decimal import Decimal
 from typing import Any
 
+from nsebus.base.text import printable
 from nsebus.diagnostics.reconcile.rules import Difference, Miscount, OpenGap
-from nsebus.transfer.table import printable
 
 
 @dataclass

@@ -5,11 +5,11 @@ from decimal import Decimal
 from typing import NamedTuple, Self
 
 from nsebus.base.errors import Reason
-from nsebus.bus.dead_letters import Letter
 from nsebus.client.records.common import Gap
 from nsebus.client.records.fo import MessageCount
 from nsebus.codec.snapshot_records import whole_size
 from nsebus.codec.spans import holds
+from nsebus.core.dead_letters import Letter
 from nsebus.decoder.state import DayState
 from nsebus.feeds.files import parse_name
 from nsebus.feeds.spec import FeedSpec
@@ -81,13 +81,15 @@ def is_made_good(letter: Letter, spec: FeedSpec, day: DayState | None, is_day_wh
     """
     if day is None or letter["reason"] not in _DAMAGE:
         return False
-    stream, number = letter["stream"], letter["sequence"]
+    stream = letter["stream"]
+    number = letter["sequence"]
     if spec.is_files:
         name = parse_name(letter["file"] or "")
         is_record = letter["reason"] == Reason.TRUNCATED and whole_size(letter["data"]) == len(letter["data"])
         if name is None or is_record:  # a record of the wrong length is in a file that counts as whole
             return False
-        stream, number = name.kind, name.number
+        stream = name.kind
+        number = name.number
     if stream in day.streams and number:
         runs = day.streams[stream].runs
         return any(number <= run.high for run in runs) and not any(holds(run.missing, number) for run in runs)
@@ -97,7 +99,8 @@ def is_made_good(letter: Letter, spec: FeedSpec, day: DayState | None, is_day_wh
 def differences(bars: Mapping[str, Totals], official: Mapping[str, Totals]) -> Iterator[Difference]:
     """The close is never compared: the official one is an average."""
     for instrument in sorted(bars.keys() | official.keys()):
-        ours, theirs = bars.get(instrument), official.get(instrument)
+        ours = bars.get(instrument)
+        theirs = official.get(instrument)
         if ours and ours.volume is None:  # an index, which has no end-of-day record
             continue
         if ours and theirs:

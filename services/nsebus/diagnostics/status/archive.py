@@ -1,68 +1,74 @@
-"""Which days Kafka will soon drop though they are not in the archive."""
+"""What is wrong with the archive: a failed run, a cluster to restore, or a day that will soon be lost."""
 
 from collections import defaultdict
 from collections.abc import Iterator
-from datetime import date
-from itertools import islice
 
-from nsebus.base.clock import DAY
+from nsebus.base.clock import DAY, to_date, to_datetime
 from nsebus.base.errors import SetupError
-from nsebus.bus.archive import require_pyarrow
-from nsebus.bus.catalogue import catalogue
+from nsebus.base.settings.root import NO_ARCHIVE
+from nsebus.bus.catalogue import catalogue, is_table
 from nsebus.bus.cluster import Bus
-from nsebus.bus.reading import kept_ranges, published_since, read_ranges, topic_ids
-from nsebus.bus.records import records_of
+from nsebus.bus.day_index import ARCHIVE_NOTE, SourceDay
+from nsebus.bus.reading import published_since
+from nsebus.reader.days import DayCatalogue
 
 WARNING_DAYS = 3
 """So that a Friday's status speaks of Monday. It is half the retention at most."""
 
 
 def archive_problems(bus: Bus, now: int) -> list[str]:
-    """Each is a cause and its remedy. There are none unless a location is set."""
-    if not bus.settings.archive.location:
+    """Each is a cause and its remedy."""
+    if bus.settings.archive.location == NO_ARCHIVE:
         return []
-    topics = defaultdict(list)
     try:
-        require_pyarrow("the archive")
-        for topic, source, day in _at_risk(bus, now):
-            topics[source, day].append(topic)
+        days = DayCatalogue.of(bus)
+        return [*_of_last_run(days), *_of_cluster(bus, days), *_at_risk(bus, days, now)]
     except SetupError as error:
-        return [str(error)]
-    return [
-        f"{source}: {day} is not archived, and Kafka will soon drop it from {names[0]}"
-        + f" and {len(names) - 1} more topics" * (len(names) > 1)
-        + "; run nsebus archive"
-        for (source, day), names in sorted(topics.items())
+        return [f"the archive cannot be read: {error}"]
+
+
+def _of_last_run(days: DayCatalogue) -> Iterator[str]:
+    match days.index.note(ARCHIVE_NOTE) if days.index else None:
+        case {"at": int(at), "problems": [str(first), *others]}:
+            more = f" (and {len(others)} more)" * bool(others)
+            yield f"the archive failed at {to_datetime(at):%Y-%m-%d %H:%M}{more}: {first}"
+
+
+def _of_cluster(bus: Bus, days: DayCatalogue) -> Iterator[str]:
+    lost = days.unrestored([name for name, topic in catalogue(bus.settings).items() if is_table(topic)])
+    if lost:
+        yield f"Kafka has less than the archive: it has lost {', '.join(lost)}; run nsebus restore"
+
+
+def _at_risk(bus: Bus, catalogue_of_days: DayCatalogue, now: int) -> Iterator[str]:
+    at_risk: defaultdict[SourceDay, list[str]] = defaultdict(list)
+    expiring = [
+        days for days in catalogue_of_days.dated_topics(surveys=False) if days.stream and days.topic.days
     ]
-
-
-def _at_risk(bus: Bus, now: int) -> Iterator[tuple[str, str, date]]:
-    """Of each topic, the source and trade date of its oldest record that is not archived, if that is old."""
-    from nsebus.bus.archive.columns import is_archived
-    from nsebus.bus.archive.store import Store
-
-    store, counts, by_days = Store(bus.settings.archive), bus.partition_counts(), defaultdict(list)
-    store.read_label()  # so that an archive that cannot be reached is named at once
-    for topic in catalogue(bus.settings).values():
-        if topic.days and is_archived(topic) and topic.name in counts:
-            by_days[topic.days(bus.settings.kafka.retention)].append(topic)
-    for days, topics in by_days.items():
-        kept = kept_ranges(
-            bus, [(bus.topic(each.name), n) for each in topics for n in range(counts[each.name])]
-        )
-        kept = {at: span for at, span in kept.items() if span}
-        young = published_since(bus, kept, now - int((days - min(WARNING_DAYS, days / 2)) * DAY))
-        old = {
-            at: range(span.start, young[at].start)
-            for at, span in kept.items()
-            if young[at].start > span.start
+    for retention in {days.topic.days(bus.settings.kafka.retention) for days in expiring if days.topic.days}:
+        topics = [
+            d for d in expiring if d.topic.days and d.topic.days(bus.settings.kafka.retention) == retention
+        ]
+        kept = {
+            (bus.topic(d.topic.name), n): span for d in topics for n, span in d.kafka.kept.items() if span
         }
-        topics = [each for each in topics if any(name == bus.topic(each.name) for name, _ in old)]
-        ids = topic_ids(bus, [each.name for each in topics])
-        for topic in topics:
-            done = store.read_checkpoint(topic.name).offsets_in(ids.get(topic.name, ""))
-            own = {at: span for at, span in old.items() if at[0] == bus.topic(topic.name)}
-            waiting = {at: range(max(span.start, done.get(at[1], 0)), span.stop) for at, span in own.items()}
-            messages = (message for message in read_ranges(bus, waiting) if message.value() is not None)
-            for _, record in islice(records_of(bus, topic, messages), 1):
-                yield topic.name, record["source"], record["trade_date"]
+        young = published_since(bus, kept, now - int((retention - min(WARNING_DAYS, retention / 2)) * DAY))
+        for days in topics:
+            name = days.topic.name
+            old = {n: young[topic, n].start for topic, n in kept if topic == bus.topic(name)}
+            is_any_old = any(stop > days.kafka.kept[number].start for number, stop in old.items())
+            for plan in days.plans() if is_any_old else ():
+                left = days.kafka.remainder(plan.news)
+                record = days.record(plan.day)
+                is_pruned = record and record.why_missing == "pruned"
+                if not (plan.lack or is_pruned) and any(
+                    span.start < old.get(n, 0) for n, span in left.items()
+                ):
+                    at_risk[plan.day].append(name)
+    for day, names in sorted(at_risk.items()):
+        yield (
+            f"{day.source}: {to_date(day.trade_date)} is not archived, "
+            f"and Kafka will soon drop it from {min(names)}"
+            + f" and {len(names) - 1} more topics" * (len(names) > 1)
+            + "; run nsebus archive"
+        )

@@ -9,17 +9,18 @@ from nsebus.base.addresses import Addresses
 from nsebus.base.clock import Clock, now, to_datetime, to_micros
 from nsebus.base.errors import UnavailableError
 from nsebus.base.settings.root import home
+from nsebus.base.version import VERSION
 from nsebus.bus.catalogue import RAW
 from nsebus.bus.checkpoints import Checkpoint, decoded, read_checkpoints
 from nsebus.bus.cluster import Bus
-from nsebus.bus.derived.set_aside import read_set_aside
-from nsebus.bus.groups import decoder_shards
-from nsebus.bus.manifest import check_manifest
-from nsebus.bus.progress import processors_running, unprocessed
-from nsebus.bus.provision import check_partitions
-from nsebus.bus.reading import Partition, kept_ranges, published_since, topic_ids
-from nsebus.bus.stable_offsets import StuckPartition, stuck_partitions
+from nsebus.bus.reading import Partition, kept_ranges, last_published, published_since, topic_ids
 from nsebus.bus.strays import passed_over
+from nsebus.core.groups import DECODERS, PROCESSORS, members
+from nsebus.core.manifest import check_manifest
+from nsebus.core.progress import unprocessed
+from nsebus.core.provision import check_partitions
+from nsebus.core.set_aside import read_set_aside
+from nsebus.core.stable_offsets import StuckPartition, stuck_partitions
 from nsebus.decoder.state import SourceState
 from nsebus.diagnostics.status import newest
 from nsebus.diagnostics.status.archive import archive_problems
@@ -36,13 +37,15 @@ from nsebus.localstack.children import refusal_of
 from nsebus.localstack.stack import is_up
 from nsebus.localstack.supervisor import health
 
+_SILENT_RELEASE = "0.1.0"
+"""The one whose services do not say what they are."""
 _RETIRED_AFTER = timedelta(days=4)
 """A receiver that has said nothing for this long, which outlasts a weekend, is no longer listed."""
 
 
 def gather(bus: Bus, clock: Clock = now) -> Report:
     check_manifest(bus)
-    check_partitions(bus, only_reading=True)
+    check_partitions(bus)
     try:
         return _gather(bus, stuck_partitions(bus, clock), clock)
     except UnavailableError:  # a read may have waited behind a transaction that was then too young to count
@@ -59,13 +62,25 @@ def _gather(bus: Bus, stuck: list[StuckPartition], clock: Clock) -> Report:
         lag = pool.submit(lambda: Lag() if stuck else _processor_lag(bus, at))
         services = pool.submit(_services)
         archive = pool.submit(lambda: [] if stuck else archive_problems(bus, to_micros(at)))
+        decoders = members(bus, DECODERS)
+        processors = members(bus, PROCESSORS)
+        receivers = [
+            each for source in sources.result() for each in source.receivers if not each.is_stale(at)
+        ]
+        releases = {
+            "status": {VERSION},
+            "receivers": {each.release or _SILENT_RELEASE for each in receivers},
+            "decoders": {each.release or _SILENT_RELEASE for each in decoders},
+            "processors": {each.release or _SILENT_RELEASE for each in processors},
+        }
         return Report(
             at=at,
             kafka=bus.servers,
             prefix=bus.settings.prefix,
             shards=bus.settings.partitions,
-            decoders=decoder_shards(bus),
-            processors=processors_running(bus),
+            decoders=[each.shards for each in decoders],
+            processors=len(processors),
+            releases={who: sorted(own) for who, own in releases.items() if own},
             sources=sources.result(),
             processor_lag=lag.result(),
             services=services.result(),
@@ -99,6 +114,7 @@ def _sources(bus: Bus, at: datetime) -> list[SourceReport]:
     raw = {name: (bus.raw_topic(name), 0) for name in bus.sources()}
     kept = kept_ranges(bus, raw.values())
     ids = topic_ids(bus, [RAW + name for name in raw])
+    published = last_published(bus, [each for each in raw.values() if kept[each]])
     saved = read_checkpoints(bus, [name for name in raw if kept[raw[name]].stop])
     reached = {name: decoded(bus, saved.get(name, {}), ids.get(RAW + name, "")) for name in raw}
     unread = {
@@ -109,6 +125,7 @@ def _sources(bus: Bus, at: datetime) -> list[SourceReport]:
     return [
         replace(
             source,
+            last_data=published.get(raw.get(name, ("", 0))),
             lag=lags[raw[name]] if name in raw else Lag(),
             waiting=reached[name].waiting if name in raw else None,
             gaps=_open_gaps(saved.get(name, {}).get(0)),

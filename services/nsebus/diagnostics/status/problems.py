@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from datetime import date, datetime, timedelta
 
-from nsebus.bus.stable_offsets import describe_stuck
-from nsebus.diagnostics.status.report import OVERDUE_AFTER, Report, SourceReport
+from nsebus.core.stable_offsets import describe_stuck
+from nsebus.diagnostics.status.report import OVERDUE_AFTER, GapReport, Report, SourceReport
 
 _DEAD_LETTERS_WRONG_FOR = timedelta(hours=1)
 _OVERDUE = f"have waited over {OVERDUE_AFTER.seconds} s"
@@ -40,20 +40,27 @@ def _of_receivers(source: SourceReport, at: datetime) -> Iterator[str]:
 
 def _of_data(source: SourceReport, report: Report) -> Iterator[str]:
     if source.gaps:
-        spans = [f"{gap.stream} {gap.first}" + f"-{gap.last}" * (gap.last > gap.first) for gap in source.gaps]
-        shown = ", ".join(spans[:3]) + ", ..." * (len(spans) > 3)
+        shown = ", ".join(map(_describe_gap, source.gaps[:3])) + ", ..." * (len(source.gaps) > 3)
         yield (
             f"{source.missing:,} missing on {source.gaps[0].trade_date} ({shown}); "
             "ingest another copy of the feed to fill the gaps"
         )
     if (letters := source.dead_letters) and report.at - letters.latest_at < _DEAD_LETTERS_WRONG_FOR:
-        yield f"dead letters in the last hour, the latest: {letters.latest}; see nsebus tail dead-letter"
+        command = f"nsebus tail dead-letter --source {source.name} --from start --to end"
+        yield f"dead letters in the last hour, the latest: {letters.latest}; see {command}"
     for day, set_aside in source.set_aside.items():
         yield from set_aside.problems(source.name, date.fromisoformat(day))
     if source.waiting:
         yield f"not being decoded: {source.waiting}"
     elif source.lag.overdue and report.decoders:
         yield f"raw records {_OVERDUE}; read the decoders' logs, or add a decoder"
+
+
+def _describe_gap(gap: GapReport) -> str:
+    if gap.stream == "csv":  # Stock Wise files go by their seconds since midnight
+        return f"the files of {timedelta(seconds=gap.first)} to {timedelta(seconds=gap.last)}"
+    numbers = f"numbers {gap.first}-{gap.last}" if gap.last > gap.first else f"number {gap.first}"
+    return f"{gap.stream} sequence {numbers}"
 
 
 def _of_workers(report: Report) -> Iterator[str]:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 
-from nsebus.bus.derived.set_aside import SetAside
-from nsebus.bus.stable_offsets import StuckPartition
+from nsebus.core.set_aside import SetAside
+from nsebus.core.stable_offsets import StuckPartition
 
 STALE_AFTER = timedelta(seconds=15)
 """A receiver speaks every three seconds."""
@@ -27,6 +27,7 @@ class Receiver:
     last_data: datetime | None = None
     end_of_feed: bool = False
     spool_bytes: int = 0
+    release: str | None = None
 
     def is_stale(self, at: datetime) -> bool:
         return at - self.ts_status > STALE_AFTER
@@ -62,6 +63,8 @@ class SourceReport:
     name: str
     needs_receiver: bool = False
     receivers: list[Receiver] = field(default_factory=list)
+    last_data: datetime | None = None
+    """When its newest raw record was published, by a receiver or by `ingest`."""
     lag: Lag = Lag()
     gaps: list[GapReport] = field(default_factory=list)
     """Those still open on its newest trade date."""
@@ -98,9 +101,11 @@ class Report:
     processor_lag: Lag
     services: dict[str, str | None]
     """Those of `nsebus up`, each with what is wrong with it."""
+    releases: dict[str, list[str]] = field(default_factory=dict)
+    """Those of this command, and of the receivers, decoders and processors that run."""
     stuck: list[StuckPartition] = field(default_factory=list)
     """While there are any, lags, gaps and dead letters cannot be read, and are left empty."""
     strays: list[Stray] = field(default_factory=list)
     """Those that were passed over in making this report."""
     archive: list[str] = field(default_factory=list)
-    """Each day that will soon expire without being archived, or why the archive cannot be read."""
+    """What is wrong with the archive."""

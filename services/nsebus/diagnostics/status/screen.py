@@ -10,8 +10,8 @@ from rich.filesize import decimal
 from rich.table import Table
 from rich.text import Text
 
+from nsebus.base.text import printable
 from nsebus.diagnostics.status.report import Lag, Receiver, Report, SourceReport, Stray
-from nsebus.transfer.table import printable
 
 _UNITS = (("d", 86_400), ("h", 3600), ("min", 60))
 _NOTHING = Text("-", "dim")
@@ -95,6 +95,9 @@ def _workers(report: Report) -> Table:
     grid.add_row("Decoders", f"{len(report.decoders)}, with {sum(report.decoders)} of {report.shards} shards")
     lag = Text("unknown", "red") if report.stuck else _lag(report.processor_lag)
     grid.add_row("Processors", Text.assemble(f"{report.processors}, lag ", lag))
+    releases = {release for own in report.releases.values() for release in own}
+    mixed = "; ".join(f"{who} {' and '.join(own)}" for who, own in report.releases.items())
+    grid.add_row("Release", Text(printable(mixed), "yellow") if len(releases) > 1 else "".join(releases))
     if report.strays:
         grid.add_row("Strays", _strays(report.strays))
     if report.services:

@@ -29,7 +29,8 @@ class BatchSurveyor:
     """Reads each batch's header, and each message's length, number and checksum."""
 
     def __init__(self, survey: Survey) -> None:
-        self._survey, self._spec = survey, survey.source.spec
+        self._survey = survey
+        self._spec = survey.source.spec
         self._framing = framing_of(survey.source.feed)
         self._recognise = Recogniser(survey.name, survey.source)
         self._numbers: defaultdict[date, defaultdict[str, set[int]]] = defaultdict(lambda: defaultdict(set))
@@ -38,7 +39,8 @@ class BatchSurveyor:
     def read(self, raws: Iterable[Raw]) -> None:
         started = now()  # a capture without times gets the time at which it is read
         for raw in raws:
-            day, ts_recv = raw.receipt.trade_date, raw.receipt.ts_recv
+            day = raw.receipt.trade_date
+            ts_recv = raw.receipt.ts_recv
             data = self._framing.resized(raw.data)
             batches, rest = self._framing.split(data)
             if rest:
@@ -50,7 +52,8 @@ class BatchSurveyor:
 
     def _messages(self, batch: bytes, as_sent: bytes | None) -> list[Message]:
         """`as_sent` is the datagram, if its size had to be corrected."""
-        survey, messages = self._survey, list[Message]()
+        survey = self._survey
+        messages = list[Message]()
         is_compressed = batch[0] in COMPRESSED_FLAGS
         survey.facts[
             f"{'compressed' if is_compressed else 'plain'} batches with the flag {batch[0]:#04x}"
@@ -83,7 +86,8 @@ class BatchSurveyor:
         return f"the size {meanings.get(stated, 'is wrong')}; nsebus goes by the datagram's end instead"
 
     def _count(self, message: Message, sample: Sample) -> None:
-        survey, known = self._survey, self._recognise(message)
+        survey = self._survey
+        known = self._recognise(message)
         code = self._spec.batches.label(message.code)
         group = survey.groups.get((code, len(message.wire))) or survey.keep(self._group(code, message, known))
         state = _checksum_state(message, known)
@@ -102,7 +106,8 @@ class BatchSurveyor:
             group.expected = () if has_text else tuple(sorted(size + OVERHEAD for size in sizes))
             group.fits = has_text or group.length in group.expected
         elif known.unknown:
-            group.remark, group.fits = "unknown", False
+            group.remark = "unknown"
+            group.fits = False
         else:
             group.remark = (
                 "set aside" if known.is_ignored else "login or resend" if message.data else "heartbeat"
@@ -139,7 +144,8 @@ def _holes(numbers: set[int]) -> int:
 
 
 def _checksum_state(message: Message, known: Recognised) -> str:
-    sent, right = message.wire[-TRAILER_SIZE:-1], checksum(message.data)
+    sent = message.wire[-TRAILER_SIZE:-1]
+    right = checksum(message.data)
     if not any(sent) and (known.is_unchecked or not known.layout or not message.data):
         return "none"
     if sent == right == right[::-1]:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from nsebus.base.clock import SECOND
 from nsebus.base.date_formats import DateFormat
 from nsebus.base.settings import Source
-from nsebus.codec.cells import Reading, read_cell, text_of
-from nsebus.codec.times import epoch_pivot
+from nsebus.base.times import epoch_pivot
+from nsebus.codec.cells import CellReading, read_cell, text_of
 from nsebus.diagnostics.summary.rules import Rule
 from nsebus.diagnostics.summary.survey import MessageGroup, Sample, Survey
 from nsebus.feeds import corporate
@@ -37,25 +37,24 @@ class Findings:
     unread_dates: set[str] = field(default_factory=set)
 
 
-def reading_for(source: Source, sample: Sample) -> Reading:
+def reading_for(source: Source, sample: Sample) -> CellReading:
     formats = tuple(map(DateFormat, source.date_formats))
-    return Reading(epoch_pivot(sample.trade_date), source.time_offset_seconds, date_formats=formats)
+    return CellReading(epoch_pivot(sample.trade_date), source.time_offset_seconds, date_formats=formats)
 
 
 def examine_fields(survey: Survey) -> Findings:
     findings = Findings()
     for group in survey.groups.values():
-        if not (samples := survey.samples_of(group)):
+        samples = survey.samples_of(group)
+        if not samples:
             continue
         _judge_code(survey, group)
         if not (group.layout and group.fits):
             continue
         specified_as = survey.source.message_types[group.label].specified_as
         for sample in samples:
-            cells, reading = (
-                sample.cells(group.layout, specified_as) or {},
-                reading_for(survey.source, sample),
-            )
+            cells = sample.cells(group.layout, specified_as) or {}
+            reading = reading_for(survey.source, sample)
             for path, cell in cells.items():
                 _judge_cell(survey, findings, group.layout.cells[path], cell, reading)
             _judge_message(survey, group, cells)
@@ -64,7 +63,8 @@ def examine_fields(survey: Survey) -> Findings:
 
 
 def _judge_code(survey: Survey, group: MessageGroup) -> None:
-    spec, said = survey.source.spec, f"{group.code} has a length of {group.length}"
+    spec = survey.source.spec
+    said = f"{group.code} has a length of {group.length}"
     if group.expected:
         survey.note(Rule.LENGTHS, group.fits, said, group.count)
     if group.layout or group.code[::-1] in spec.messages:
@@ -75,8 +75,9 @@ def _judge_code(survey: Survey, group: MessageGroup) -> None:
         survey.note(Rule.CONTROL_CODES, False, f"{group.code} is the {group.label}", group.count)
 
 
-def _judge_cell(survey: Survey, findings: Findings, wire: Field, cell: bytes, reading: Reading) -> None:
-    if wire.origin is not Origin.WIRE or not (text := text_of(cell)):
+def _judge_cell(survey: Survey, findings: Findings, wire: Field, cell: bytes, reading: CellReading) -> None:
+    text = text_of(cell)
+    if wire.origin is not Origin.WIRE or not text:
         return
     example = f"{wire.name} {text[:30]!r}"
     if wire.kind is Kind.TEXT and not text.isascii():
@@ -107,12 +108,14 @@ def _judge_message(survey: Survey, group: MessageGroup, cells: Mapping[str, byte
 
 
 def _stamps(
-    group: MessageGroup, cells: Mapping[str, bytes], sample: Sample, reading: Reading
+    group: MessageGroup, cells: Mapping[str, bytes], sample: Sample, reading: CellReading
 ) -> Iterator[Stamp]:
     assert group.layout
     with suppress(KeyError, ValueError):
-        wire, cell = group.layout.cells["ts_event"], cells["ts_event"]
-        if moment := read_cell(wire, cell, reading):
+        wire = group.layout.cells["ts_event"]
+        cell = cells["ts_event"]
+        moment = read_cell(wire, cell, reading)
+        if moment:
             from_1970 = read_cell(wire, cell, reading._replace(epoch_pivot=0))
             epoch = None if wire.kind is Kind.DATETIME else "1970 UTC" if moment == from_1970 else "1980 IST"
             yield Stamp(int(moment.timestamp()) * SECOND, sample.ts_recv, epoch)

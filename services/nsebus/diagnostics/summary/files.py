@@ -6,10 +6,12 @@ from contextlib import suppress
 from datetime import date
 
 from nsebus.base.errors import DataError
-from nsebus.base.text import decode_document
 from nsebus.bus.raw import Raw
 from nsebus.codec import sheets, snapshot_records
 from nsebus.codec.gzip_files import gunzip
+from nsebus.codec.text import decode_document
+from nsebus.decoder.lines import has_many_strays
+from nsebus.decoder.snapshot import BHAVCOPY_SHAPE
 from nsebus.diagnostics.summary.rules import Rule
 from nsebus.diagnostics.summary.survey import CsvRow, MessageGroup, Sample, Survey
 from nsebus.feeds import snapshot, stockwise
@@ -22,7 +24,8 @@ _RULE_OF_ROW = {stockwise.SECURITY.topic: Rule.ELIGIBILITY, stockwise.MARKET_STA
 
 def survey_files(survey: Survey, raws: Iterable[Raw], limit: int) -> None:
     for name, day, content in _files(raws):
-        kind = known.kind if (known := parse_name(name)) else "other"
+        known = parse_name(name)
+        kind = known.kind if known else "other"
         try:
             data = gunzip(content, limit)
         except DataError:
@@ -32,7 +35,7 @@ def survey_files(survey: Survey, raws: Iterable[Raw], limit: int) -> None:
         if kind == CSV:
             _read_rows(survey, decode_document(data), day)
         elif kind == BHAVCOPY:
-            for line in filter(str.strip, decode_document(data).split("\n")):
+            for line in _lines(survey, decode_document(data).encode(), BHAVCOPY_SHAPE):
                 _count_record(survey, BHAVCOPY, Sample(line.encode("cp1252", "replace"), day))
         elif data:
             _read_records(survey, name, data, day)
@@ -41,11 +44,21 @@ def survey_files(survey: Survey, raws: Iterable[Raw], limit: int) -> None:
 def _files(raws: Iterable[Raw]) -> Iterator[tuple[str, date, bytes]]:
     parts: list[bytes] = []
     for raw in raws:
-        if chunk := raw.receipt.chunk:
+        chunk = raw.receipt.chunk
+        if chunk:
             parts.append(raw.data)
             if chunk.position + 1 == chunk.total:
                 yield chunk.name, raw.receipt.trade_date, b"".join(parts)
                 parts = []
+
+
+def _lines(survey: Survey, text: bytes, shape: bytes) -> Iterator[str]:
+    """Those that the decoder would look at."""
+    is_junk = has_many_strays(text, shape)
+    if is_junk:
+        survey.facts["files with many lines that are nothing like a record"] += 1
+    lines = re.finditer(rb"(?m)^%b.*" % (shape if is_junk else rb"(?=.*\S)"), text)
+    return (line[0].decode() for line in lines)
 
 
 def _read_records(survey: Survey, name: str, data: bytes, day: date) -> None:
@@ -59,10 +72,13 @@ def _read_records(survey: Survey, name: str, data: bytes, day: date) -> None:
 def _count_record(survey: Survey, code: str, sample: Sample) -> None:
     assert isinstance(sample.content, bytes)
     length = len(sample.content)
-    if (group := survey.groups.get((code, length))) is None:
-        group, kind = _group(survey, code, length), survey.source.message_types.get(code)
+    group = survey.groups.get((code, length))
+    if group is None:
+        group = _group(survey, code, length)
+        kind = survey.source.message_types.get(code)
         if kind and not kind.is_ignored:
-            group.layout, group.expected = kind.layout_for(length), tuple(sorted(kind.layouts))
+            group.layout = kind.layout_for(length)
+            group.expected = tuple(sorted(kind.layouts))
             is_padded = code == BHAVCOPY and len(sample.content.rstrip()) <= group.layout.size <= length
             group.fits = length in group.expected or is_padded
         group = survey.keep(group)
@@ -86,7 +102,8 @@ def _group(survey: Survey, code: str, length: int) -> MessageGroup:
 
 def _read_rows(survey: Survey, text: str, day: date) -> None:
     dialect = sheets.dialect_of(text, survey.source.message_types)
-    for line in text.encode()[dialect.first_row :].decode().split("\n"):
+    shape = sheets.row_shape(dialect.separator, survey.source.message_types)
+    for line in _lines(survey, text.encode()[dialect.first_row :], shape):
         with suppress(DataError):  # the decoder makes a dead letter of it
             cells = sheets.split_row(line, dialect.separator)
             if any(map(sheets.bare, cells)):
@@ -95,9 +112,8 @@ def _read_rows(survey: Survey, text: str, day: date) -> None:
 
 def _count_row(survey: Survey, first: str, row: CsvRow, day: date) -> None:
     code = sheets.code_of(first)
-    survey.note(
-        Rule.FIRST_CELL, is_code := bool(re.fullmatch("[A-Z]{2}", code)), f"one starts {first[:20]!r}"
-    )
+    is_code = bool(re.fullmatch("[A-Z]{2}", code))
+    survey.note(Rule.FIRST_CELL, is_code, f"one starts {first[:20]!r}")
     if not is_code:
         return
     used = max((at + 1 for at, cell in enumerate(row.cells) if sheets.bare(cell)), default=0)
@@ -121,7 +137,8 @@ def _count_row(survey: Survey, first: str, row: CsvRow, day: date) -> None:
     for rule in filter(seen.__getitem__, seen):
         survey.note(rule, True)
     example = f"a {code} row of {day} has {length} cells"
-    if rule_of_row := _RULE_OF_ROW.get(layout.topic):
+    rule_of_row = _RULE_OF_ROW.get(layout.topic)
+    if rule_of_row:
         survey.note(rule_of_row, fits, example)
     elif fewest < size and fits and day < _INDICATIVE_CLOSE_FROM:
         survey.note(Rule.OLD_QUOTES, used <= fewest, example)

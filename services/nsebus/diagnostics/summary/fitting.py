@@ -33,7 +33,8 @@ class Change(NamedTuple):
 def likeliest_changes(source: Source, layout: Layout, added: int, samples: Sequence[Sample]) -> list[Change]:
     """Those under which every sample reads well, and none reads better. The likeliest is first."""
     samples = samples[:: 1 + len(samples) // _SAMPLES_TRIED]
-    doubts, ranks = {}, {}
+    doubts = {}
+    ranks = {}
     for change in _changes(layout, added):
         with suppress(ValueError):  # the settings would refuse it
             entry = {change.field: change.number}
@@ -67,7 +68,8 @@ def _changes(layout: Layout, added: int) -> Iterator[Change]:
         names = dict.fromkeys(path if path.count(".") < 2 else path.partition(".")[0] for path in paths)
         yield from (Change("skip_after", name, added) for name in reversed([HEADER, *names]))
     for path in reversed(paths):
-        if (width := layout.cells[path].width + added) >= 0:
+        width = layout.cells[path].width + added
+        if width >= 0:
             yield Change("widths", path, width)
 
 
@@ -95,13 +97,15 @@ def _blanks_beside_skips(layout: Layout, sample: Sample) -> int:
 
 def _doubts(layout: Layout, sample: Sample) -> int:
     """NSE puts numbers on the right of their fields, and text on the left. New bytes are seldom blank."""
-    data, doubts = sample.content, 0
+    data = sample.content
+    doubts = 0
     if not isinstance(data, bytes):
         return 0
     end = 0
     for number, (path, wire) in enumerate(list(layout.cells.items())[: len(layout.widths)]):
         span = layout.span(path)
-        cell, skipped = data[span], data[end : span.start]
+        cell = data[span]
+        skipped = data[end : span.start]
         if skipped:
             is_cut_number = wire.kind in _NUMBERS and skipped[-1:].isdigit() and cell[:1].isdigit()
             doubts += is_cut_number or not skipped.strip(b" \0")

@@ -28,7 +28,8 @@ _RIVALS_NAMED = 3
 
 def propose(survey: Survey, findings: Findings, clock_shift: int, *, is_configured: bool) -> str:
     """Empty if no setting is called for."""
-    name, own = survey.name, list(_source_settings(survey, findings, clock_shift))
+    name = survey.name
+    own = list(_source_settings(survey, findings, clock_shift))
     codes = list(_codes(survey)) if survey.source.spec.names_its_codes else []
     tables = ["\n".join([f"[sources.{name}.codes]", *codes])] if codes else []
     strangers = Counter({key: group.count for key, group in survey.groups.items() if not group.fits})
@@ -45,7 +46,8 @@ def propose(survey: Survey, findings: Findings, clock_shift: int, *, is_configur
 
 def with_settings(name: str, source: Source, toml: str) -> Source:
     """The source as it is once that text has been added to its settings."""
-    own, added = source.model_dump(exclude_unset=True), tomllib.loads(toml).get("sources", {}).get(name, {})
+    own = source.model_dump(exclude_unset=True)
+    added = tomllib.loads(toml).get("sources", {}).get(name, {})
     tables = {key: own.get(key, {}) | value for key, value in added.items() if isinstance(value, dict)}
     return Source.model_validate(own | added | tables)
 
@@ -54,14 +56,17 @@ def _source_settings(survey: Survey, findings: Findings, clock_shift: int) -> It
     source = survey.source
     if survey.conclusion(Rule.CHECKSUM) is Conclusion.CONTRADICTED and source.checksum != "warn":
         yield 'checksum = "warn"  # most checksums are wrong; with this, damage goes unnoticed'
-    if clock_shift and abs(offset := source.time_offset_seconds + clock_shift) <= 86_400:
+    offset = source.time_offset_seconds + (clock_shift or 0)
+    if clock_shift and abs(offset) <= 86_400:
         yield f"time_offset_seconds = {offset}"
     if survey.segment_stream not in (None, source.segment_stream):
         yield f'segment_stream = "{survey.segment_stream}"'
-    unread, formats = set(findings.unread_dates), list(source.date_formats)
+    unread = set(findings.unread_dates)
+    formats = list(source.date_formats)
     while unread and len(formats) < 4:
         read = {each: set(filter(DateFormat(each).to_iso, unread)) for each in _DATE_FORMATS}
-        if not read[best := max(read, key=lambda each: len(read[each]))]:
+        best = max(read, key=lambda each: len(read[each]))
+        if not read[best]:
             break
         formats.append(best)
         unread -= read[best]
@@ -84,11 +89,13 @@ def _could_be(survey: Survey, group: MessageGroup) -> list[str]:
 
 def _codes(survey: Survey) -> Iterator[str]:
     """Also notes whether the lengths bear out the guess at Corporate v2's codes."""
-    guesses, taken = corporate_v2.GUESSED_CODES, set[str](survey.source.codes)
+    guesses = corporate_v2.GUESSED_CODES
+    taken = set[str](survey.source.codes)
     groups = [group for group in survey.groups.values() if survey.samples_of(group)]
     found = {group.code: _table_by_categories(survey, group) for group in groups}
     for group in groups:
-        guess, names = guesses.get(int(group.code)), _could_be(survey, group)
+        guess = guesses.get(int(group.code))
+        names = _could_be(survey, group)
         known = found[group.code] or (None if names else group.label)
         if guess and (known or guess not in names):  # a shared length proves too little
             survey.note(Rule.GUESSED_CODES, known == guess, f"{group.code} is no {guess} message")
@@ -96,7 +103,8 @@ def _codes(survey: Survey) -> Iterator[str]:
             survey.note(Rule.GUESSED_CODES, False, f"{known} is {group.code}")
     shaky = survey.conclusion(Rule.GUESSED_CODES) is Conclusion.CONTRADICTED
     for group in sorted(groups, key=lambda group: not found[group.code]):
-        if not (names := _could_be(survey, group)):
+        names = _could_be(survey, group)
+        if not names:
             continue
         name = found[group.code] or guesses.get(int(group.code))
         why = (
@@ -123,8 +131,11 @@ def _table_by_categories(survey: Survey, group: MessageGroup) -> str | None:
 
 
 def _new_code(survey: Survey, group: MessageGroup) -> str:
-    source, length, samples = survey.source, _data_length(survey, group), survey.samples_of(group)
-    table, alike = f"[sources.{survey.name}.messages.{group.label}]", {}
+    source = survey.source
+    length = _data_length(survey, group)
+    samples = survey.samples_of(group)
+    table = f"[sources.{survey.name}.messages.{group.label}]"
+    alike = {}
     for label in source.spec.messages if length > 1 else ():
         kind = source.message_types[label]
         layout = kind.layouts.get(length)
@@ -141,14 +152,16 @@ def _new_code(survey: Survey, group: MessageGroup) -> str:
 
 
 def _new_length(survey: Survey, group: MessageGroup) -> str:
-    source, length = survey.source, _data_length(survey, group)
+    source = survey.source
+    length = _data_length(survey, group)
     specified_as = source.message_types[group.label].specified_as
     table = f"[sources.{survey.name}.messages.{group.label}]"
     like = "" if specified_as == group.label else f'like = "{specified_as}"\n'
     # A setting counts from the specification, so try each of its versions, newest first.
     for layout in reversed(source.spec.current_versions(specified_as)):
         added = length - (len(layout.widths) if source.spec.is_rows else layout.size)
-        if changes := added and likeliest_changes(source, layout, added, survey.samples_of(group)):
+        changes = added and likeliest_changes(source, layout, added, survey.samples_of(group))
+        if changes:
             best, *others = changes
             more = f"; and {len(others) - _RIVALS_NAMED} more" if len(others) > _RIVALS_NAMED else ""
             named = "; ".join(map(str, others[:_RIVALS_NAMED]))

@@ -1,14 +1,17 @@
 """Surveys and decodes a capture, tries the settings that it calls for, and writes the summary."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from nsebus.base.settings import Settings, Source
+from nsebus.base.text import printable
 from nsebus.bus.notices import DEAD_LETTER
 from nsebus.bus.raw import Raw
 from nsebus.decoder.offline import OfflineDecoder
 from nsebus.decoder.outlet import Tally
+from nsebus.decoder.pans import mask_text
 from nsebus.diagnostics.summary.batches import BatchSurveyor
 from nsebus.diagnostics.summary.fields import examine_fields
 from nsebus.diagnostics.summary.files import survey_files
@@ -16,6 +19,8 @@ from nsebus.diagnostics.summary.proposal import propose, with_settings
 from nsebus.diagnostics.summary.rules import Conclusion, rules_of
 from nsebus.diagnostics.summary.stamps import describe_stamps, judge_stamps
 from nsebus.diagnostics.summary.survey import MessageGroup, Survey
+
+_WORDS = re.compile(rb"[ -~]{3,}")
 
 
 class CaptureSummary(NamedTuple):
@@ -41,12 +46,14 @@ def summarise(
     parts = [
         _section("Input", (f"{what}: {count:,}" for what, count in survey.facts.items())),
         _section("Messages", _message_table(survey)),
+        _section("Text from the first messages of each unknown code", _unknown_texts(survey)),
         _section("Checksums", _checksums(survey)),
         _section("Time stamps", describe_stamps(source, findings.stamps)),
         _section("Decoded with today's settings", decoded),
         f"Settings that would fit\n\n{toml}" if toml else "Settings that would fit: none",
     ]
-    if toml and (changed := with_settings(name, source, toml)) != source:
+    changed = with_settings(name, source, toml) if toml else source
+    if changed != source:
         parts.append(
             _section("Decoded with those settings", _decode(settings, name, changed, read(changed))[0])
         )
@@ -65,7 +72,8 @@ def describe_tally(tally: Tally) -> str:
 def _decode(settings: Settings, name: str, source: Source, raws: Iterable[Raw]) -> tuple[list[str], bool]:
     """The decoder's totals with the first dead letter of each reason, and whether there was one."""
     decoder = OfflineDecoder(settings.model_copy(update={"sources": {name: source}}), name)
-    dead_letters, firsts = f"{settings.prefix}.{DEAD_LETTER.name}", dict[str, str]()
+    dead_letters = f"{settings.prefix}.{DEAD_LETTER.name}"
+    firsts = dict[str, str]()
     for topic, value, *_ in decoder.outputs(raws):
         if topic == dead_letters:
             letter = decoder.schemas.read(value)
@@ -75,7 +83,7 @@ def _decode(settings: Settings, name: str, source: Source, raws: Iterable[Raw]) 
 
 
 def _section(title: str, lines: Iterable[str]) -> str:
-    body = "".join(f"\n  {line}".rstrip() for line in lines)
+    body = "".join(f"\n  {printable(line)}".rstrip() for line in lines)
     return body and title + body
 
 
@@ -93,9 +101,19 @@ def _message_table(survey: Survey) -> Iterator[str]:
         )
 
 
+def _unknown_texts(survey: Survey) -> Iterator[str]:
+    """By which a person can tell what a code is."""
+    for group in survey.groups.values():
+        for sample in group.samples[:3] if group.is_unknown else ():
+            if isinstance(sample.content, bytes):
+                words = [b" ".join(word.split())[:48].decode() for word in _WORDS.findall(sample.content)]
+                yield f"{group.code}  {mask_text(' | '.join(words[:8]))}"
+
+
 def _trouble(group: MessageGroup) -> str:
     troubles = [] if group.fits or group.is_unknown else ["other length"]
-    if wrong := group.checksums["wrong"]:
+    wrong = group.checksums["wrong"]
+    if wrong:
         troubles.append(f"{wrong:,} with a wrong checksum")
     return ", ".join(troubles)
 

@@ -19,8 +19,10 @@ _MARGIN = 30 * MINUTE  # takes in the pre-open and the closing session
 def judge_stamps(survey: Survey, stamps: Sequence[Stamp]) -> int:
     """Notes whether the counts of seconds are right. Gives the seconds to add, if a constant would do."""
     counted = [stamp for stamp in stamps if stamp.epoch]
-    if lags := _lags(counted):
-        low, high = lags[len(lags) // 4], lags[len(lags) * 3 // 4]
+    lags = _lags(counted)
+    if lags:
+        low = lags[len(lags) // 4]
+        high = lags[len(lags) * 3 // 4]
         shift = round(low / _ZONE_STEP) * _ZONE_STEP
         # Otherwise the capture is of a replay, and its clock says nothing.
         if max(abs(low - shift), high - low) <= _USUAL_LAG and abs(shift) < _DAY_SECONDS:
@@ -47,9 +49,11 @@ def describe_stamps(source: Source, stamps: Sequence[Stamp]) -> Iterator[str]:
     yield f"Of {len(stamps):,} sampled, the first is {first} and the last {last} IST."
     for epoch, count in Counter(stamp.epoch for stamp in stamps if stamp.epoch).items():
         yield f"{count:,} count from {epoch}."
-    hours, inside = source.usual_hours, _in_hours(source, stamps, 0)
+    hours = source.usual_hours
+    inside = _in_hours(source, stamps, 0)
     yield f"{inside:,} are within half an hour of {hours.open:%H:%M} to {hours.close:%H:%M}."
-    if lags := _lags(stamps):
+    lags = _lags(stamps)
+    if lags:
         median = lags[len(lags) // 2]
         yield f"Time of capture less stamp: median {median:+,} s, from {lags[0]:+,} to {lags[-1]:+,} s."
     else:
@@ -61,8 +65,10 @@ def _lags(stamps: Sequence[Stamp]) -> list[int]:
 
 
 def _in_hours(source: Source, stamps: Sequence[Stamp], shift: int) -> int:
-    hours, count = source.usual_hours, 0
+    hours = source.usual_hours
+    count = 0
     for stamp in stamps:
-        day = to_datetime(moment := stamp.moment + shift * SECOND).date()
+        moment = stamp.moment + shift * SECOND
+        day = to_datetime(moment).date()
         count += ist_micros(day, hours.open) - _MARGIN <= moment <= ist_micros(day, hours.close) + _MARGIN
     return count

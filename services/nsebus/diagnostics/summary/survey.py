@@ -9,7 +9,7 @@ from nsebus.base.errors import DataError
 from nsebus.base.settings import Source
 from nsebus.base.settings.messages import MessageType
 from nsebus.codec import sheets
-from nsebus.codec.plain import cut
+from nsebus.codec.cells import cut
 from nsebus.diagnostics.summary.rules import Conclusion, Rule, RuleEvidence
 from nsebus.feeds.layout import Layout
 
@@ -83,7 +83,8 @@ class Survey:
     """A capture's messages by code and length, with the evidence for and against each rule."""
 
     def __init__(self, name: str, source: Source) -> None:
-        self.name, self.source = name, source
+        self.name = name
+        self.source = source
         self.groups: dict[tuple[str, int], MessageGroup] = {}
         self.facts = Counter[str]()
         """Counts of what is no message, such as batches or files, by what they are."""

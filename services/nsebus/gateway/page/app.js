@@ -1,13 +1,15 @@
 // Shows the view that the address names, and the state of the connection.
 
 import { announcements } from "./announcements.js";
-import { connection, token } from "./api.js";
+import { connect, connection, LONGEST_TOKEN, token } from "./api.js";
 import { chain } from "./chain.js";
 import { moment } from "./dom.js";
 import { health } from "./health.js";
 import { instrument } from "./instrument.js";
+import { movers } from "./movers.js";
+import { shareholding } from "./shareholding.js";
 
-const VIEWS = new Map(Object.entries({ health, instrument, chain, announcements }));
+const VIEWS = new Map(Object.entries({ health, movers, instrument, chain, announcements, shareholding }));
 const STATES = {
   connecting: ["Connecting"],
   live: ["Live"],
@@ -17,18 +19,17 @@ const STATES = {
   locked: ["No access"],
 };
 
-const [main, badge, banner, signIn, tokenInput, tokenProblem] = [
-  "main",
-  "#connection",
-  "#banner",
-  "#sign-in",
-  "#token",
-  "#token-problem",
-].map((selector) => document.querySelector(selector));
+const main = document.querySelector("main");
+const badge = document.querySelector("#connection");
+const banner = document.querySelector("#banner");
+const signIn = document.querySelector("#sign-in");
+const tokenInput = document.querySelector("#token");
+const tokenProblem = document.querySelector("#token-problem");
 let leaving = new AbortController();
 
 function show() {
   leaving.abort();
+  if (document.body.dataset.state === "locked") return;
   leaving = new AbortController();
   const [asked, query] = location.hash.slice(1).split("?");
   const name = VIEWS.has(asked) ? asked : "health";
@@ -37,7 +38,8 @@ function show() {
     if (tab.ariaCurrent) document.title = `${tab.textContent} · nsebus`;
   }
   const hadFocus = main.contains(document.activeElement) || signIn.contains(document.activeElement);
-  [main.hidden, signIn.hidden] = [false, true];
+  main.hidden = false;
+  signIn.hidden = true;
   main.replaceChildren(...VIEWS.get(name)(Object.fromEntries(new URLSearchParams(query)), leaving.signal));
   if (hadFocus) main.focus({ preventScroll: true });
 }
@@ -47,25 +49,31 @@ function showState({ state, text }) {
   const explanation = explain?.(text) ?? "";
   if (document.body.dataset.state === state && banner.textContent === explanation) return;
   document.body.dataset.state = state;
-  [badge.textContent, banner.textContent, banner.hidden] = [label, explanation, !explain];
-  if (state === "locked") {
-    leaving.abort();
-    [main.hidden, signIn.hidden, tokenInput.value] = [true, false, ""];
-    tokenProblem.textContent = token.get() ? "The gateway refused that token." : "";
-    tokenInput.focus();
-  }
+  badge.textContent = label;
+  banner.textContent = explanation;
+  banner.hidden = !explain;
+  if (state === "locked") askForToken(token.get() ? `The gateway refused that token: ${text}.` : "");
 }
 
-function start() {
-  showState({ state: "connecting" });
-  show();
+function askForToken(problem) {
+  leaving.abort();
+  main.hidden = true;
+  signIn.hidden = false;
+  tokenProblem.textContent = problem;
+  tokenInput.value = "";
+  tokenInput.focus();
 }
 
 signIn.addEventListener("submit", (event) => {
   event.preventDefault();
-  token.set(tokenInput.value.trim().replace(/[^ -~]/g, "?")); // no header could carry other characters
-  start();
+  const given = tokenInput.value.trim();
+  if (!given) return askForToken("The token is empty. Type or paste one.");
+  if (given.length > LONGEST_TOKEN) return askForToken("That is too long to be a token. Paste the token alone.");
+  token.set(given.replace(/[^ -~]/g, "?")); // no header could carry other characters
+  connect();
+  show();
 });
 connection.addEventListener("state", ({ detail }) => showState(detail));
-addEventListener("hashchange", start);
-start();
+addEventListener("hashchange", show);
+connect();
+show();

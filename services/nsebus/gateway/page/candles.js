@@ -1,17 +1,19 @@
-// Draws bars as candles in SVG. The pointer or the arrow keys choose one to read.
+// Draws bars as candles in SVG. Dragging pans them, and the pointer or the arrow keys choose one to read.
 
 import { clock, count, el, note, price, svg, update } from "./dom.js";
 
 const [HEIGHT, PRICES_TOP, PRICES_BOTTOM, VOLUMES_TOP, VOLUMES_BOTTOM] = [380, 12, 280, 296, 356];
-const [AXIS_WIDTH, NARROWEST, WIDEST, LABEL_GAP] = [76, 7, 26, 70];
+const [AXIS_WIDTH, NARROWEST, WIDEST, LABEL_GAP] = [76, 7, 26, 90];
 const STEPS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -30, PageDown: 30, Home: -Infinity, End: Infinity };
+const SPARE_BARS = 60;
 
 export class Candles {
   #bars = [];
   #emptyText = "Loading the bars…";
-  #chosen = null; // null follows the newest
-  #first = 0;
-  #step = WIDEST;
+  // These two are a bar's start, so that they outlast older bars' arrival. Null follows the newest.
+  #chosen = null;
+  #rightmost = null;
+  #drag = null;
   #isDue = false;
   #readout = el("p", { class: "readout" });
   #plot = el("div", {
@@ -20,19 +22,24 @@ export class Candles {
     role: "group",
     "aria-label": "Candles. The arrow keys choose a bar.",
     keydown: (event) => this.#onKey(event),
-    pointermove: (event) => this.#onPointer(event),
+    pointerdown: (event) => this.#startDrag(event),
+    pointermove: (event) => this.#onMove(event),
+    lostpointercapture: () => (this.#drag = null),
     pointerleave: (event) => event.pointerType === "mouse" && this.#choose(null),
+    click: (event) => this.#chooseAt(event),
+    wheel: (event) => this.#onWheel(event),
     focus: () => (this.#readout.ariaLive = "polite"),
     blur: () => (this.#readout.ariaLive = null),
   });
+  #latest = el("button", { class: "latest", hidden: true, click: () => this.#follow() }, "Back to the latest");
   #legend = el(
     "p",
     { class: "legend quiet" },
     el("span", { class: "partial" }, "Partial: it took in trades from a gap"),
     el("span", { class: "forming" }, "Still forming"),
-    el("span", {}, "← → choose a bar"),
+    el("span", {}, "Drag, or ← → to go back"),
   );
-  element = el("div", {}, this.#readout, this.#plot, this.#legend);
+  element = el("div", { class: "chart" }, this.#readout, this.#plot, this.#latest, this.#legend);
 
   constructor(signal) {
     const resizing = new ResizeObserver(() => this.#schedule());
@@ -41,28 +48,93 @@ export class Candles {
   }
 
   show(bars, emptyText) {
-    [this.#bars, this.#emptyText] = [bars, emptyText];
+    this.#bars = bars;
+    this.#emptyText = emptyText;
     this.#schedule();
   }
 
+  /** Whether the view is near the oldest bar that it has. */
+  get wantsOlder() {
+    return this.#first < SPARE_BARS;
+  }
+
+  get #width() {
+    return this.#plot.clientWidth - AXIS_WIDTH;
+  }
+
+  get #fitting() {
+    return Math.max(1, Math.min(this.#bars.length, Math.floor(this.#width / NARROWEST)));
+  }
+
+  get #step() {
+    return Math.min(WIDEST, this.#width / this.#fitting);
+  }
+
+  get #last() {
+    return Math.max(this.#indexOf(this.#rightmost), this.#fitting - 1);
+  }
+
+  get #first() {
+    return this.#last - this.#fitting + 1;
+  }
+
   get #index() {
-    return Math.min(this.#chosen ?? Infinity, this.#bars.length - 1);
+    return Math.min(Math.max(this.#indexOf(this.#chosen), this.#first), this.#last);
+  }
+
+  #indexOf(start) {
+    return start === null ? this.#bars.length - 1 : this.#bars.findLastIndex((bar) => bar.start <= start);
+  }
+
+  #startOf(index) {
+    return index === null || index >= this.#bars.length - 1 ? null : (this.#bars[Math.max(0, index)]?.start ?? null);
   }
 
   #onKey(event) {
     if (!Object.hasOwn(STEPS, event.key)) return;
     event.preventDefault();
-    this.#choose(this.#index + STEPS[event.key]);
+    const index = Math.max(0, this.#index + STEPS[event.key]);
+    this.#panTo(Math.max(index, Math.min(this.#last, index + this.#fitting - 1)));
+    this.#choose(index);
   }
 
-  #onPointer(event) {
+  #startDrag(event) {
+    this.#plot.setPointerCapture(event.pointerId);
+    this.#drag = { x: event.clientX };
+  }
+
+  #onMove(event) {
+    if (!this.#drag) return event.pointerType === "mouse" && this.#chooseAt(event);
+    const bars = Math.trunc((event.clientX - this.#drag.x) / this.#step);
+    this.#drag.x += bars * this.#step;
+    if (bars) this.#panTo(this.#last - bars);
+  }
+
+  #onWheel(event) {
+    if (Math.abs(event.deltaX) <= Math.abs(event.deltaY)) return;
+    event.preventDefault();
+    this.#panTo(this.#last + Math.round(event.deltaX / this.#step));
+  }
+
+  #chooseAt(event) {
     const x = event.clientX - this.#plot.getBoundingClientRect().left;
-    if (x < this.#plot.clientWidth - AXIS_WIDTH) this.#choose(this.#first + Math.floor(x / this.#step));
+    if (x < this.#width) this.#choose(this.#first + Math.floor(x / this.#step));
   }
 
   #choose(index) {
-    this.#chosen = index === null || index >= this.#bars.length - 1 ? null : Math.max(0, index);
+    this.#chosen = this.#startOf(index);
     this.#schedule();
+  }
+
+  #panTo(last) {
+    this.#rightmost = this.#startOf(Math.max(last, this.#fitting - 1));
+    this.#schedule();
+  }
+
+  #follow() {
+    this.#panTo(Infinity);
+    this.#choose(null);
+    this.#plot.focus({ preventScroll: true });
   }
 
   #schedule() {
@@ -77,16 +149,15 @@ export class Candles {
   #draw() {
     const bars = this.#bars;
     this.#legend.hidden = this.#readout.hidden = !bars.length;
+    this.#latest.hidden = !bars.length || (this.#rightmost ?? this.#chosen) === null;
     if (!bars.length) return update(this.#plot, note(this.#emptyText));
-    const width = this.#plot.clientWidth - AXIS_WIDTH;
-    const fitting = Math.max(1, Math.min(bars.length, Math.floor(width / NARROWEST)));
-    this.#step = Math.min(WIDEST, width / fitting);
-    this.#first = Math.max(0, Math.min(this.#index, Math.max(this.#first, this.#index - fitting + 1), bars.length - fitting));
-    const shown = bars.slice(this.#first, this.#first + fitting);
-    update(this.#plot, picture(shown, this.#index - this.#first, width, this.#step));
+    const shown = bars.slice(this.#first, this.#last + 1);
+    update(this.#plot, picture(shown, this.#index - this.#first, this.#width, this.#step));
     update(this.#readout, readout(bars[this.#index]));
   }
 }
+
+const isWithinADay = (bar) => bar.interval.endsWith("m");
 
 function picture(bars, chosen, width, step) {
   const [lowest, highest] = [Math.min(...bars.map((bar) => bar.low)), Math.max(...bars.map((bar) => bar.high))];
@@ -114,14 +185,24 @@ function picture(bars, chosen, width, step) {
     svg("line", { class: "grid", x2: width, y1: y(value), y2: y(value) }),
     svg("text", { x: width + 8, y: y(value) + 4 }, price(value)),
   ];
-  const time = (bar, index) =>
-    index % Math.ceil(LABEL_GAP / step) === 0 && svg("text", { x: index * step, y: HEIGHT - 6 }, clock(bar.start));
+  const every = Math.ceil(LABEL_GAP / step);
+  const time = (bar, index) => {
+    const isSameDay = isWithinADay(bar) && bars[index - every]?.trade_date === bar.trade_date;
+    const label = isSameDay ? clock(bar.start) : bar.start.slice(0, 10);
+    return index % every === 0 && svg("text", { x: index * step, y: HEIGHT - 6 }, label);
+  };
+  const dayBreak = (bar, index) =>
+    index > 0 &&
+    isWithinADay(bar) &&
+    bars[index - 1].trade_date !== bar.trade_date &&
+    svg("line", { class: "grid", x1: index * step, x2: index * step, y2: VOLUMES_BOTTOM });
   return svg(
     "svg",
     { width: width + AXIS_WIDTH, height: HEIGHT, "aria-hidden": "true" },
     band("chosen", chosen),
     roundLevels(bottom, top).map(level),
     mostVolume > 1 && svg("text", { x: width + 8, y: VOLUMES_BOTTOM }, "Volume"),
+    bars.map(dayBreak),
     bars.map(candle),
     bars.map(time),
   );
@@ -139,7 +220,7 @@ function roundLevels(bottom, top) {
 function readout(bar) {
   const figures = { Open: price(bar.open), High: price(bar.high), Low: price(bar.low), Close: price(bar.close) };
   return [
-    el("strong", {}, clock(bar.start)),
+    el("strong", {}, bar.start.slice(0, 10), isWithinADay(bar) && ` ${clock(bar.start)}`),
     Object.entries({ ...figures, Volume: count(bar.volume) }).map(([name, value]) =>
       el("span", {}, el("span", { class: "quiet" }, `${name} `), value),
     ),

@@ -15,20 +15,32 @@ const COLUMNS = [
 ];
 const MIRRORED = [5, 3, 4, 2, 1, 0].map((index) => COLUMNS[index]);
 
-export function chain({ symbol, expiry, source }, signal) {
+export function chain({ symbol, expiry, source, sources }, signal) {
   const top = el("div", { class: "heading" });
+  const totals = el("p", { class: "narrow quiet" });
   const box = el("div", { class: "scrolls", tabindex: 0, role: "region", "aria-label": "Strikes" });
   box.append(note(symbol ? "Loading the chain…" : "Give a symbol to see its options."));
+  const sourceChoices = (names) =>
+    choices("Source", names, source, (other) => link("chain", { symbol, source: other, sources: names }));
   const refresh = async () => {
-    if (!symbol) return get("latest", { limit: 1 }, signal); // keeps the connection's state true
-    const reply = await get(`chains/${encodeURIComponent(symbol)}`, { expiry, source }, signal);
-    const linkTo = (other) => link("chain", { symbol, expiry: other, source });
-    const about = el("span", { class: "quiet" }, `${reply.source} · ${reply.trade_date}`);
-    update(top, el("h2", {}, reply.symbol, about), choices("Expiry", reply.expiry_dates, reply.expiry_date, linkTo));
+    const reply = await get(`chains/${encodeURIComponent(symbol.toUpperCase())}`, { expiry, source }, signal);
+    const linkTo = (other) => link("chain", { symbol, expiry: other, source, sources });
+    update(
+      top,
+      el("h2", {}, reply.symbol, el("span", { class: "quiet" }, `${reply.source} · ${reply.trade_date}`)),
+      sources && sourceChoices(sources.split(",")),
+      choices("Expiry", reply.expiry_dates, reply.expiry_date, linkTo),
+    );
     update(box, table(reply));
+    update(totals, `Volume: calls ${count(reply.call_volume)}, puts ${count(reply.put_volume)}`);
   };
-  repeat(refresh, 2000, signal, (detail) => update(box, note(detail)));
-  const card = el("section", { class: "card" }, top, box);
+  const mistake = (refusal) => {
+    update(top, refusal.sources && sourceChoices(refusal.sources));
+    update(totals);
+    update(box, note(refusal.message));
+  };
+  if (symbol) repeat(refresh, 2000, signal, mistake);
+  const card = el("section", { class: "card" }, top, totals, box);
   return [el("h1", {}, "Option chain"), symbolForm("chain", symbol, "Such as NIFTY"), card];
 }
 
@@ -44,7 +56,7 @@ function table(reply) {
       return el("td", { class: isWide && "wide" }, href && leg.last_price ? el("a", { href }, text) : text);
     });
   const row = (call, middle, put) =>
-    el("tr", {}, cells(COLUMNS, call), el("th", { scope: "row", class: "strike" }, middle), cells(MIRRORED, put));
+    el("tr", { "data-key": middle }, cells(COLUMNS, call), el("th", { scope: "row", class: "strike" }, middle), cells(MIRRORED, put));
   const totals = (side) => ({ open_interest: reply[`${side}_open_interest`], volume: reply[`${side}_volume`] });
   const strike = el("th", { scope: "col", class: "strike" }, "Strike");
   return el(

@@ -17,10 +17,40 @@ export const svg = (tag, attributes, ...children) =>
 /** What stands in a view's place while it loads, is empty, or was asked for wrongly. */
 export const note = (text) => el("p", { class: "note", role: "status" }, text);
 
-/** Replaces the contents only if they differ, so that focus and a selection outlast a refresh. */
+/** Changes only what differs, so that focus, a selection and the place of reading outlast a refresh.
+ *
+ * An element is kept if its tag and its `data-key` are the same. It keeps its own listeners.
+ */
 export function update(box, ...children) {
-  const draft = filled(box.cloneNode(), {}, children);
-  if (!draft.isEqualNode(box)) box.replaceChildren(...draft.childNodes);
+  mend(box, filled(box.cloneNode(), {}, children));
+}
+
+const kindOf = (node) => `${node.nodeName}|${node.dataset?.key ?? ""}`;
+
+function mend(node, draft) {
+  if (node.isEqualNode(draft)) return;
+  if (node.nodeType === Node.TEXT_NODE) return void (node.data = draft.data);
+  for (const name of node.getAttributeNames()) if (!draft.hasAttribute(name)) node.removeAttribute(name);
+  for (const { name, value } of draft.attributes) if (node.getAttribute(name) !== value) node.setAttribute(name, value);
+  const spare = new Map();
+  for (const child of node.childNodes) spare.set(kindOf(child), [...(spare.get(kindOf(child)) ?? []), child]);
+  const wanted = [...draft.childNodes].map((child) => {
+    const kept = spare.get(kindOf(child))?.shift();
+    if (kept) mend(kept, child);
+    return kept ?? child;
+  });
+  for (const child of [...spare.values()].flat()) child.remove();
+  const focused = document.activeElement;
+  wanted.forEach((child, index) => node.childNodes[index] === child || node.insertBefore(child, node.childNodes[index]));
+  if (focused !== document.activeElement) focused.focus({ preventScroll: true }); // a move drops the focus
+}
+
+/** Each row is a list of cells, the first of which names it. */
+export function table(headings, rows) {
+  const row = ([name, ...cells]) =>
+    el("tr", { "data-key": name?.href }, el("th", { scope: "row" }, name), cells.map((cell) => el("td", {}, cell)));
+  const head = el("thead", {}, el("tr", {}, headings.map((heading) => el("th", { scope: "col" }, heading))));
+  return el("div", { class: "scrolls" }, el("table", { class: "named" }, head, el("tbody", {}, rows.map(row))));
 }
 
 export function link(view, parameters) {
@@ -48,6 +78,9 @@ const counts = new Intl.NumberFormat("en-IN");
 
 export const price = (text) => (text === null || text === undefined ? "–" : prices.format(text));
 export const count = (number) => (number === null || number === undefined ? "–" : counts.format(number));
+export const percent = (number) => (number === null || number === undefined ? "–" : `${number.toFixed(2)}%`);
+export const change = (number) =>
+  el("span", { class: number > 0 ? "rise" : number < 0 && "fall" }, number > 0 && "+", percent(number));
 
 // The gateway's times are already in IST.
 export const clock = (time) => time.slice(11, 16);

@@ -1,106 +1,128 @@
-// A search for an instrument, and its live candles: a socket on a compacted topic.
+// An instrument's candles. Requests bring the past, as far as it is scrolled, and the socket keeps it true.
 
-import { follow, get, Refusal, repeat } from "./api.js";
+import { follow, get, getAll, repeat } from "./api.js";
 import { Candles } from "./candles.js";
-import { choices, el, link, note, update } from "./dom.js";
+import { change, choices, el, link, note, price, update } from "./dom.js";
+import { search } from "./search.js";
 
-const MATCHES = 12;
+const BARS_A_REQUEST = 300;
+const SUMMED = ["1w", "1M"];
+const CONTINUOUS = /-I{1,3}$/;
+const POLL_MS = 5000;
 let intervals;
 
-export function instrument({ name, source, interval }, signal) {
-  const chart = el("div", {}, name ? note("Loading the bars…") : null);
-  if (name) {
-    const begin = () => showChart(chart, name, source, interval ?? intervals?.[0] ?? "1m", signal);
-    learnIntervals(signal).then(begin, begin);
-  }
-  return [el("h1", {}, "Candles"), search(interval, !name, signal), chart];
-}
-
-async function learnIntervals(signal) {
-  if (intervals) return;
-  const { paths } = await (await fetch("openapi.json", { signal })).json();
-  intervals = paths["/v1/bars"].get.parameters.find((each) => each.name === "interval").schema.enum;
-}
-
-function search(interval, listsAtOnce, signal) {
-  const matches = el("div", { "aria-live": "polite" }, listsAtOnce && note("Loading the instruments…"));
-  const hint = "Such as TCS or NIFTY FUT";
-  const input = el("input", { type: "search", placeholder: hint, maxlength: 100, spellcheck: "false" });
-  const show = async () => {
-    const q = input.value.trim();
-    if (!q && !listsAtOnce) return update(matches);
-    const found = await find(q, signal);
-    if (q !== input.value.trim()) return;
-    const item = ({ instrument: name, source, description }) => {
-      const about = el("span", { class: "quiet" }, description && description !== name ? `${description} · ${source}` : source);
-      return el("li", {}, el("a", { href: link("instrument", { name, source, interval }) }, name, about));
-    };
-    const nothing = note(q ? `No instrument matches “${q}”.` : "No instrument yet.");
-    update(matches, found.length ? el("ul", { class: "matches" }, found.map(item)) : nothing);
+export function instrument(view, signal) {
+  const box = el("div", {}, view.name && note("Loading the bars…"));
+  const opening = new AbortController();
+  const open = async () => {
+    intervals ??= (await get("../openapi.json", {}, signal)).paths["/v1/bars"]?.get.parameters
+      .find((each) => each.name === "interval").schema.examples ?? [];
+    const sources = await sourcesOf(view.name, signal);
+    opening.abort();
+    showChart(box, { interval: intervals[0], source: sources[0], ...view }, sources, signal);
   };
-  const ask = () =>
-    show().catch((error) => {
-      if (!(error instanceof Refusal || signal.aborted)) throw error;
-    });
-  let typing;
-  input.addEventListener("input", () => {
-    clearTimeout(typing);
-    typing = setTimeout(ask, 150);
-  });
-  if (listsAtOnce) repeat(show, 3000, signal);
-  const submit = async (event) => {
-    event.preventDefault();
-    await ask();
-    matches.querySelector("a")?.click();
-  };
-  const keydown = (event) => {
-    const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
-    const stops = [input, ...matches.querySelectorAll("a")];
-    if (step) event.preventDefault();
-    if (step) stops[stops.indexOf(document.activeElement) + step]?.focus();
-  };
-  const controls = el("div", { class: "controls" }, el("label", {}, "Instrument", input));
-  return el("form", { role: "search", submit, keydown }, controls, matches);
+  const mistake = ({ message }) => update(box, note(message));
+  if (view.name) repeat(open, 0, AbortSignal.any([signal, opening.signal]), mistake);
+  return [el("h1", {}, "Candles"), search(view.interval, !view.name, signal), box];
 }
 
-/** Asks both routes, since an index is in no master, and a new contract has no quote. */
-async function find(q, signal) {
-  const ask = (route) => get(route, { q: q || " ", limit: MATCHES }, signal);
-  const replies = await Promise.all([ask("latest"), ask("instruments")]);
-  const found = new Map();
-  for (const record of replies.flatMap((reply) => reply.records)) {
-    const key = `${record.source}|${record.instrument}`;
-    found.set(key, { ...found.get(key), ...record });
-  }
-  const starts = (each) => each.instrument.toUpperCase().startsWith(q.toUpperCase().split(" ")[0]);
-  const nearer = (one, other) => starts(other) - starts(one) || one.instrument.length - other.instrument.length;
-  const busier = (one, other) => (other.total_quantity ?? 0) - (one.total_quantity ?? 0);
-  return [...found.values()].sort((one, other) => nearer(one, other) || busier(one, other)).slice(0, MATCHES);
+/** Those that quote it, the one with the newest day first. */
+async function sourcesOf(instrument, signal) {
+  const { records } = await get("latest", { instrument }, signal);
+  return records.sort((one, other) => other.trade_date.localeCompare(one.trade_date)).map((each) => each.source);
 }
 
-function showChart(box, name, source, interval, signal) {
+function showChart(box, view, sources, signal) {
+  const linkTo = (field) => (value) => link("instrument", { ...view, [field]: value });
+  const quote = el("span", { class: "quote" });
+  const lacking = el("p", { class: "warn", role: "status" });
+  const prices = (kind) => linkTo("adjust")(kind === "Adjusted" && "true");
+  const top = el(
+    "div",
+    { class: "heading" },
+    el("h2", {}, view.name, quote),
+    sources.length > 1 && choices("Source", sources, view.source, linkTo("source")),
+    choices("Interval", [...intervals, ...SUMMED], view.interval, linkTo("interval")),
+    choices("Prices", ["As traded", "Adjusted"], view.adjust ? "Adjusted" : "As traded", prices),
+  );
   const candles = new Candles(signal);
-  const linkTo = (other) => link("instrument", { name, source, interval: other });
-  const about = el("span", { class: "quiet" });
-  const heading = el("h2", {}, name, about);
-  const top = el("div", { class: "heading" }, heading, choices("Interval", intervals ?? [], interval, linkTo));
-  box.replaceChildren(el("section", { class: "card" }, top, candles.element));
-
-  let bars, hasCaughtUp;
-  const draw = () => {
-    if (!hasCaughtUp) return;
-    const all = [...bars.values()].sort((one, other) => one.start.localeCompare(other.start));
-    const last = all.at(-1);
-    about.textContent = last ? `${last.source} · ${last.trade_date}` : "";
-    const shown = all.filter((bar) => bar.source === last.source && bar.trade_date === last.trade_date);
-    candles.show(shown, `${name} has no ${interval} bars today. They appear here once it trades.`);
-  };
-  const keyOf = (bar) => `${bar.source}|${bar.start}`;
-  follow({ topic: `bars.${interval}`, instrument: name, source }, signal, {
-    open: () => ([bars, hasCaughtUp] = [new Map(), false]), // a new socket starts with every current value
-    record: (bar) => draw(bars.set(keyOf(bar), bar)),
-    delete: (bar) => draw(bars.delete(keyOf(bar))),
-    caught_up: () => draw((hasCaughtUp = true)),
-    mistake: (detail) => candles.show([], detail),
+  box.replaceChildren(el("section", { class: "card" }, top, candles.element, lacking));
+  keepBars(view, candles, lacking, signal);
+  follow({ topic: "latest", instruments: [view.name], source: view.source }, signal, {
+    records: (quotes) => update(quote, price(quotes.at(-1).last_price), " ", change(quotes.at(-1).change_pct)),
+    delete: () => update(quote),
   });
+}
+
+function keepBars({ name, source, interval, adjust }, candles, lacking, signal) {
+  const hasTopic = intervals.includes(interval) && !CONTINUOUS.test(name);
+  let past = blank();
+
+  function blank() {
+    return { bars: new Map(), told: new Set(), holes: new Set(), oldest: null, isAll: false, askedAt: 0 };
+  }
+
+  function draw() {
+    if (!past.askedAt) return;
+    const bars = [...past.bars.values()].filter((bar) => bar.source === source && (past.isAll || bar.start >= past.oldest));
+    candles.show(bars.sort((one, other) => one.start.localeCompare(other.start)), `${name} has no ${interval} bars.`);
+    update(lacking, [...past.holes].join(" "));
+  }
+
+  async function ask(to, last) {
+    const asked = past;
+    const reply = await getAll("bars", { instrument: name, source, interval, adjust, to, last, partial: true }, signal);
+    if (asked !== past) return;
+    source ??= reply.records.at(-1)?.source;
+    for (const bar of reply.records) if (!past.told.has(bar.start)) past.bars.set(bar.start, bar);
+    for (const hole of reply.incomplete ?? []) past.holes.add(`${hole.detail}.`);
+    past.askedAt = Date.now();
+    return reply;
+  }
+
+  async function load() {
+    if (!past.askedAt || (candles.wantsOlder && !past.isAll)) {
+      const reply = await ask(past.oldest, BARS_A_REQUEST);
+      if (!reply) return;
+      past.isAll = !reply.records.length;
+      past.oldest = reply.records[0]?.start ?? past.oldest;
+      draw();
+    } else if (!hasTopic && Date.now() - past.askedAt > POLL_MS) {
+      await ask(null, BARS_A_REQUEST);
+      draw();
+    }
+  }
+
+  /** What the socket says of a bar is newer than a reply that is on its way. */
+  function tell(bar) {
+    if (source && bar.source !== source) return;
+    source = bar.source;
+    past.told.add(bar.start);
+    if (bar.event === "delete") past.bars.delete(bar.start);
+    else past.bars.set(bar.start, bar);
+  }
+
+  const startAgain = () => (past = blank());
+  if (hasTopic) {
+    let hasStarted = false;
+    follow({ topic: `bars.${interval}`, instruments: [name], source }, signal, {
+      start: () => (hasStarted ? startAgain() : (hasStarted = true)),
+      // Adjusting changes earlier days' bars, and the socket's are as traded.
+      records: (bars) => draw(bars.filter((bar) => !(adjust && isPast(bar))).forEach(tell)),
+      delete: (bar) => draw(tell(bar)),
+    });
+  }
+  const isPast = (bar) => past.bars.size > 0 && [...past.bars.values()].some((each) => each.trade_date > bar.trade_date);
+  // A day that only the archive has gets no tombstones.
+  follow({ topic: "retractions", source }, signal, {
+    records: (notices) => {
+      for (const { trade_date } of notices.filter((notice) => !notice.republished)) {
+        const gone = [...past.bars.values()].filter((bar) => bar.trade_date === trade_date);
+        gone.forEach((bar) => tell({ ...bar, event: "delete" }));
+      }
+      if (hasTopic) draw();
+      else startAgain();
+    },
+  });
+  repeat(load, 100, signal, ({ message }) => (past.askedAt ? update(lacking, message) : candles.show([], message)));
 }

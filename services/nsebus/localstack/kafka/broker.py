@@ -1,6 +1,8 @@
-"""One KRaft node on loopback: its settings, its storage and its command line."""
+"""One KRaft node on loopback: its Java and jars, its settings, its storage and its command line."""
 
 import base64
+import hashlib
+import os
 import re
 import shutil
 import subprocess
@@ -8,13 +10,20 @@ import sys
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
-from nsebus.base.errors import SetupError
-from nsebus.localstack.kafka.jars import java, kafka_jars
+from filelock import FileLock
 
+from nsebus.base.errors import SetupError
+
+POM = Path(__file__).with_name("pom.xml")
+_COPY_DEPENDENCIES = "org.apache.maven.plugins:maven-dependency-plugin:3.6.1:copy-dependencies"
+_OLDEST_JAVA = 17
 _TUNING = {
     "auto.create.topics.enable": "false",
+    # Some topics are kept for ever, so a group's place in them must be too.
+    "offsets.retention.minutes": str(2**31 - 1),
     "offsets.topic.num.partitions": "2",
     "transaction.state.log.num.partitions": "2",
     "group.initial.rebalance.delay.ms": "0",
@@ -30,6 +39,61 @@ _TUNING = {
 # A lone node has nowhere to fail over to, and fencing it while it is only slow or asleep drops markers too.
 _ALONE = {"broker.session.timeout.ms": str(7 * 86_400_000)}
 _LAUNCHER = (sys.executable, "-I", str(Path(__file__).with_name("launcher.py")))
+
+
+@cache
+def java() -> str:
+    candidates = (shutil.which("java", path=f"{os.environ.get('JAVA_HOME', '')}/bin"), shutil.which("java"))
+    for candidate in filter(None, candidates):
+        banner = subprocess.run([candidate, "-version"], capture_output=True, text=True).stderr
+        version = re.search(r'version "(\d+)', banner)
+        if version and int(version[1]) >= _OLDEST_JAVA:
+            return candidate
+    raise SetupError(
+        f"local Kafka needs Java {_OLDEST_JAVA} or later; run: sudo apt-get install openjdk-17-jre-headless"
+    )
+
+
+def kafka_jars() -> Path:
+    kafka_home = os.environ.get("KAFKA_HOME")
+    if kafka_home:
+        libs = Path(kafka_home) / "libs"
+        if not any(libs.glob("kafka_*.jar")):
+            raise SetupError(f"{libs} holds no Kafka; correct or unset KAFKA_HOME")
+        return libs
+    return fetch_jars(POM)
+
+
+def fetch_jars(pom: Path) -> Path:
+    """A folder of the jars that a pom depends on."""
+    cache_home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "nsebus"
+    jars = cache_home / f"jars-{hashlib.sha256(pom.read_bytes()).hexdigest()[:12]}"
+    with FileLock(cache_home / "lock"):
+        if not jars.exists():
+            _run_maven(pom, cache_home / "fetching").rename(jars)
+    return jars
+
+
+def _run_maven(pom: Path, work: Path) -> Path:
+    maven = shutil.which("mvn")
+    if maven is None:
+        raise SetupError("local Kafka needs Maven; run: sudo apt-get install maven (or set KAFKA_HOME)")
+    print("Fetching jars with Maven; this happens once.", file=sys.stderr)
+    shutil.rmtree(work, ignore_errors=True)
+    work.mkdir()
+    shutil.copy(pom, work / "pom.xml")
+    log = work / "maven.log"
+    with log.open("w") as output:
+        command = [
+            maven,
+            "--batch-mode",
+            _COPY_DEPENDENCIES,
+            "-DoutputDirectory=jars",
+            "-DincludeScope=runtime",
+        ]
+        if subprocess.run(command, cwd=work, stdout=output, stderr=output).returncode:
+            raise SetupError(f"Maven could not fetch the jars; read {log}, or set KAFKA_HOME")
+    return work / "jars"
 
 
 def new_cluster_id() -> str:
@@ -58,7 +122,9 @@ class Broker:
     def prepare(self) -> list[str]:
         """Writes the settings, formats the storage if it is new, and gives the command that runs it."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        config, data = self.folder / "server.properties", self.folder / "data"
+        self.folder.chmod(0o700)  # the raw topics hold PANs
+        config = self.folder / "server.properties"
+        data = self.folder / "data"
         config.write_text("".join(f"{key}={_escaped(value)}\n" for key, value in self._properties().items()))
         config.chmod(0o600)
         formatted = self.folder / "formatted"
@@ -83,7 +149,8 @@ class Broker:
 
     def _properties(self) -> dict[str, str]:
         voters = self.voters or {self.node_id: self.controller_port}
-        replicas, in_sync = str(min(3, len(voters))), str(min(2, len(voters)))
+        replicas = str(min(3, len(voters)))
+        in_sync = str(min(2, len(voters)))
         return {
             "process.roles": "broker,controller",
             "node.id": str(self.node_id),

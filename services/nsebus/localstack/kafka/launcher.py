@@ -51,7 +51,8 @@ def _fence_old_registration(data: Path, command: list[str]) -> None:
     # The run is too short for Java's optimising compiler to pay.
     java = [command[0], "-XX:TieredStopAtLevel=1", *command[1:-1], str(alone)]
     with subprocess.Popen([*_UNTIL_STDIN_ENDS, *java], stdin=subprocess.PIPE, process_group=0) as controller:
-        sizes, deadline = set[int](), time.monotonic() + _WAIT_SECONDS
+        sizes = set[int]()
+        deadline = time.monotonic() + _WAIT_SECONDS
         while len(sizes) <= _APPENDS:
             if controller.poll() is not None or time.monotonic() > deadline:
                 sys.exit("Kafka's controller did not start; the lines above say why")

@@ -5,13 +5,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nsebus.base.errors import SetupError, UnavailableError
-from nsebus.base.ports import free_port
 from nsebus.base.settings import parse_settings
 from nsebus.base.waiting import Deadline
 from nsebus.bus.cluster import Bus
 from nsebus.localstack.children import Child
 from nsebus.localstack.kafka.broker import Broker
 from nsebus.localstack.supervisor import BROKER, Supervisor
+from nsebus.runtime.ports import free_port
 
 _START_SECONDS = 300  # after a crash it checks every log first
 

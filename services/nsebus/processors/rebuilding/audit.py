@@ -1,24 +1,23 @@
 """A rebuild that publishes nothing, to learn whether a day's bars are what its decoded records give."""
 
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator
 from datetime import date
 
 from nsebus.base.clock import now, to_days
 from nsebus.bus.cluster import Bus
-from nsebus.bus.derived.internal import MARKETS
-from nsebus.bus.progress import Progress, ShardId, all_shards, read_progress
-from nsebus.derived.bars.tables import SET_ASIDE
+from nsebus.core.jobs import MARKETS
+from nsebus.core.progress import Progress, all_shards, read_progress
+from nsebus.derived.bar_tables import SET_ASIDE
 from nsebus.derived.packing import unpack
-from nsebus.processors.clock import Seen, SourceClock
-from nsebus.processors.day_index import DayKey, Extent, IndexedDay
+from nsebus.processors.clock import Clocks
+from nsebus.processors.days import Extent, IndexedDay, IndexedDays
 from nsebus.processors.deriver import INDEX
-from nsebus.processors.rebuilding.queue import Scope
+from nsebus.processors.kafka import KafkaLog
 from nsebus.processors.rebuilding.rebuild import DayRebuild
-from nsebus.processors.rebuilding.runner import KafkaLog
 from nsebus.processors.shard import INPUTS
-from nsebus.processors.state import Parts
-from nsebus.processors.task import KnownSchemas, load_state
-from nsebus.processors.topology import Topology
+from nsebus.processors.state import load_state
+from nsebus.processors.topology import Parts, Topology
 
 
 def wrong_bars(bus: Bus, source: str, day: date) -> list[tuple[str, str]] | None:
@@ -26,52 +25,45 @@ def wrong_bars(bus: Bus, source: str, day: date) -> list[tuple[str, str]] | None
 
     None if that cannot be told, since some of the day's decoded records have expired.
     """
-    key, wrong = (source, to_days(day)), list[tuple[str, str]]()
+    key = source, to_days(day)
+    wrong: list[tuple[str, str]] = []
     progress = read_progress(bus, [shard for shard in all_shards(bus) if shard.job is MARKETS])
     for shard, said in progress.items():
-        topology = Topology(MARKETS, shard.number, bus.settings, KnownSchemas(bus))
-        saved = load_state(bus, shard, range(*said.state))
-        if saved and INDEX not in saved:  # no processor of this release has saved it yet
+        shard_log = KafkaLog(bus, shard)
+        topology = Topology(MARKETS, shard.number, bus.settings, shard_log)
+        saved = load_state(shard_log, MARKETS, said)
+        if saved and INDEX not in saved:  # format 1 does not say where a day lies
             return None
-        rebuild = DayRebuild(
-            topology, Scope(True, *key), _indexed(topology, saved, said, key), _clock(saved, progress, key)
-        )
-        rebuild.run(KafkaLog(bus, shard), now())
+        index = unpack(saved[INDEX]) if saved else defaultdict(dict)
+        days = IndexedDays(index["days"], index["output_ends"])
+        _stretch(days[key], source, topology, saved, said)
+        clocks = Clocks(index["clocks"])
+        clocks.hear(seen for each in progress.values() for seen in each.seen)
+        rebuild = DayRebuild(topology, key, days, clocks)
+        rebuild.run(shard_log, now())
         if rebuild.is_refused:
             return None
         wrong += _differing(rebuild, topology, said.commits)
     return sorted(wrong)
 
 
-def _indexed(topology: Topology, saved: Parts, said: Progress, key: DayKey) -> IndexedDay:
-    """The day as last saved, stretched over what has been published since."""
-    index = unpack(saved[INDEX]) if saved else {"days": [], "output_ends": {}}
-    found = (IndexedDay.restore(day) for *its_key, day in index["days"] if tuple(its_key) == key)
-    day, inputs = next(found, IndexedDay(index["output_ends"])), unpack(saved[INPUTS]) if saved else {}
+def _stretch(day: IndexedDay, source: str, topology: Topology, saved: Parts, said: Progress) -> None:
+    """From the day as last saved, over what has been published since."""
+    inputs = unpack(saved[INPUTS]) if saved else {}
     for topic in topology.daily_inputs:
         position, applied = inputs.get(topic, (0, {}))
-        if (last := said.applied.get(topic, {}).get(key[0], -1)) > applied.get(key[0], -1):
-            extent = day.extents.setdefault(topic, Extent(position, last))
-            extent.first, extent.last, extent.disorder = min(extent.first, position), last, 0
-    return day
-
-
-def _clock(saved: Parts, progress: Mapping[ShardId, Progress], key: DayKey) -> SourceClock:
-    clock = SourceClock()
-    if saved and (own := unpack(saved[INDEX])["clocks"].get(key[0])):
-        clock.restore(own)
-    for source, day, *facts in (seen for said in progress.values() for seen in said.seen):
-        if source == key[0]:
-            clock.hear(day, Seen.restore(facts))
-    return clock
+        last = said.applied.get(topic, {}).get(source, -1)
+        if last > applied.get(source, -1):
+            first = day.extents[topic].first if topic in day.extents else position
+            day.extents[topic] = Extent(min(first, position), last, disorder=0)
 
 
 def _differing(rebuild: DayRebuild, topology: Topology, commits: int) -> Iterator[tuple[str, str]]:
-    """Whether a bar has closed is left aside, and so is one that has changed since the progress was read."""
+    """`closed` and `previous_close` are left aside, and so is a bar that changed since the progress."""
     for (table, key), record in rebuild.changes.items():
-        version, value = rebuild.published(table, key) or (0, None)
+        version, value = rebuild.published[table].get(key, (0, None))
         if table == SET_ASIDE.name or version > commits:
             continue
         old = topology.outputs[table].read(value) if value else None
-        if not (isinstance(old, tuple) and isinstance(record, tuple) and old[:-1] == record[:-1]):
+        if not (isinstance(old, tuple) and isinstance(record, tuple) and old[:-2] == record[:-2]):
             yield table, key

@@ -3,12 +3,12 @@
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from itertools import chain, groupby
 from operator import itemgetter
 from typing import Any, Protocol
 
-from nsebus.base.clock import DAY
-from nsebus.derived.rows import midnight
+from nsebus.base.clock import DAY, midnight
+from nsebus.derived.rows import NORMAL
 
 
 class KafkaRecord(Protocol):
@@ -33,7 +33,8 @@ def by_sequence(from_disorder: Iterable[Entry], every: Iterable[Entry], read: Re
     `from_disorder` must hold every late row, and start at the day's start if the numbering restarts.
     """
     runs = iter(_late_by_run(from_disorder))
-    late, previous = next(runs, []), 0
+    late = next(runs, [])
+    previous = 0
     for row, _ in every:
         if row.late:
             continue
@@ -51,7 +52,9 @@ def by_sequence(from_disorder: Iterable[Entry], every: Iterable[Entry], read: Re
 
 def _late_by_run(entries: Iterable[Entry]) -> list[list[tuple[int, bytes]]]:
     """For each run of the numbering, the late rows' numbers and bytes, highest first."""
-    late, run_ends, previous = [], [0], 0
+    late = []
+    run_ends = [0]
+    previous = 0
     for row, record in entries:
         if row.late:
             late.append((row.sequence or _END, _good_stamp(row), len(run_ends) - 1, record.value()))
@@ -59,7 +62,8 @@ def _late_by_run(entries: Iterable[Entry]) -> list[list[tuple[int, bytes]]]:
         sequence = row.sequence or previous
         if sequence < previous:
             run_ends.append(run_ends[-1])
-        previous, run_ends[-1] = sequence, max(run_ends[-1], _good_stamp(row))
+        previous = sequence
+        run_ends[-1] = max(run_ends[-1], _good_stamp(row))
     runs: list[list[tuple[int, bytes]]] = [[] for _ in run_ends]
     for sequence, stamp, run_at_arrival, value in sorted(late, key=_KEY):
         runs[min(bisect_left(run_ends, stamp), run_at_arrival) if stamp else run_at_arrival].append(
@@ -69,22 +73,21 @@ def _late_by_run(entries: Iterable[Entry]) -> list[list[tuple[int, bytes]]]:
 
 
 def by_stamp(entries: Iterable[Entry], read: Read) -> Iterator[Any]:
-    """For a feed with no numbers. A row with no usable stamp goes where its quantity puts it."""
-    keyed, unstamped = [], []
-    trades: defaultdict[str, list[tuple[int, int]]] = defaultdict(list)
+    """For a feed with no numbers. A day's quantity only rises, so it outranks a wrong or missing stamp."""
+    keyed = []
+    trades: defaultdict[str, list[tuple[int, int, bytes]]] = defaultdict(list)
     for row, record in entries:
-        instrument, quantity = getattr(row, "instrument", ""), getattr(row, "total_quantity", 0) or 0
-        if stamp := _good_stamp(row):
-            keyed.append(((stamp, quantity), record.value()))
-            if not getattr(row, "pre_open", False):
-                trades[instrument].append((quantity, stamp))
+        quantity = getattr(row, "total_quantity", 0) or 0
+        if quantity and row.market_type in NORMAL and not row.pre_open:
+            trades[row.instrument].append((quantity, _good_stamp(row), record.value()))
         else:
-            unstamped.append((instrument, quantity, record.value()))
-    for own in trades.values() if unstamped else ():
-        own.sort()
-    for instrument, quantity, value in unstamped:
-        lower = bisect_left(trades[instrument], (quantity + 1,))
-        keyed.append(((trades[instrument][lower - 1][1] if lower else 0, quantity), value))
+            keyed.append(((_good_stamp(row), quantity), record.value()))
+    for own in trades.values():
+        time = 0
+        for quantity, rows in groupby(sorted(own, key=itemgetter(0, 1)), _KEY):
+            same = [(max(stamp, time), value) for _, stamp, value in rows]
+            keyed += (((stamp, quantity), value) for stamp, value in same)
+            time = same[0][0]
     return (read(value) for _, value in sorted(keyed, key=_KEY))
 
 

@@ -1,8 +1,14 @@
-"""Which rebuilds a shard owes, and when each is due. Many requests for one day make one rebuild."""
+"""A shard's rebuilds, from being asked for until the last changed record is published."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
+
+from nsebus.derived.derivation import Output
+from nsebus.processors.rebuilding.rebuild import ChangedRecords, DayRebuild, Rebuild, TablesRebuild
+from nsebus.processors.topology import DayKey
 
 QUIET_SECONDS = 0.5
 """How long a day must have asked for no rebuild."""
@@ -10,6 +16,9 @@ PATIENCE_SECONDS = 20
 """How long to wait for that."""
 REST_FACTOR = 3
 """A day that keeps being filled rests between rebuilds for so many times as long as the last one took."""
+LONGEST_BACKOFF_SECONDS = 60
+CHANGES_PER_COMMIT = 20_000
+"""A rebuild's records go out a few at a time, so that live ones need not wait."""
 
 
 class Scope(NamedTuple):
@@ -19,6 +28,10 @@ class Scope(NamedTuple):
     """The day's own derivations, or else all the others."""
     source: str
     trade_date: int
+
+    @property
+    def day(self) -> DayKey:
+        return self.source, self.trade_date
 
 
 @dataclass
@@ -30,53 +43,112 @@ class _Request:
     """None until `take` next looks."""
 
 
-class RebuildQueue:
-    """The rebuilds that wait, and the one that runs."""
+class _Taken(NamedTuple):
+    scope: Scope
+    commit: int
+    at: float
+
+
+class Rebuilds:
+    """Those that wait, and the one that runs or is being published. Many requests for a day make one."""
 
     def __init__(self, saved: Iterable[tuple[bool, str, int]] = ()) -> None:
+        self.commit = 0
+        """The number of the commit that will publish what is applied now."""
+        self.running: Rebuild | None = None
         self._waiting = {Scope(*scope): _Request(0) for scope in saved}
-        self._running: tuple[Scope, int, float] | None = None
-        self._took: dict[Scope, tuple[float, float]] = {}
-        """When each recent one began and ended."""
-        self._now = 0.0
+        self._taken: _Taken | None = None
+        self._rests_until: dict[Scope, float] = {}
+        self._failures: Counter[Scope] = Counter()
+        self._changes: ChangedRecords | None = None
+        """What the last one has yet to publish."""
+        self._per_commit: int | None = None
 
-    def add(self, scope: Scope, commit: int, *, renew: bool = True, urgent: bool = False) -> None:
-        request = self._waiting.setdefault(scope, _Request(commit))
-        request.commit = min(request.commit, commit)
+    def ask(self, scope: Scope, *, renew: bool = True, urgent: bool = False) -> None:
+        """`renew` starts the wait for quiet again, and `urgent` ends a rest."""
+        request = self._waiting.setdefault(scope, _Request(self.commit))
         if renew:
             request.renewed_at = None
         if urgent:
-            self._took.pop(scope, None)
+            self._rests_until.pop(scope, None)
 
-    def take(self, now: float) -> Scope | None:
-        """The next that is due, unless one is running. Days go first, since they are quicker."""
-        self._now, due = now, []
-        self._took = {scope: took for scope, took in self._took.items() if now < _rested_at(*took)}
-        for scope, request in self._waiting.items():
-            made_at = request.made_at = now if request.made_at is None else request.made_at
-            renewed_at = request.renewed_at = now if request.renewed_at is None else request.renewed_at
-            if now >= min(renewed_at + QUIET_SECONDS, made_at + PATIENCE_SECONDS) and scope not in self._took:
-                due.append(scope)
-        if self._running or not due:
-            return None
-        scope = max(due)
-        self._running = scope, self._waiting.pop(scope).commit, now
-        return scope
-
-    def finish(self) -> None:
-        if self._running:
-            self._took[self._running[0]], self._running = (self._running[2], self._now), None
-
-    def put_back(self) -> None:
-        if self._running:
-            self.add(*self._running[:2])
-            self._running = None
+    def ask_unless_running(self, key: DayKey, *, renew: bool) -> None:
+        if not self._is_rebuilding(key):
+            self.ask(Scope(True, *key), renew=renew)
 
     def pending(self) -> list[tuple[Scope, int]]:
         """Each with the commit at which it was asked for."""
         waiting = [(scope, request.commit) for scope, request in self._waiting.items()]
-        return [*waiting, self._running[:2]] if self._running else waiting
+        return [*waiting, self._taken[:2]] if self._taken else waiting
+
+    def take(self, now: float) -> Scope | None:
+        """The next that is due, unless one is under way. Days go first, since they are quicker."""
+        self._rests_until = {scope: until for scope, until in self._rests_until.items() if now < until}
+        due = []
+        for scope, request in self._waiting.items():
+            request.made_at = now if request.made_at is None else request.made_at
+            request.renewed_at = now if request.renewed_at is None else request.renewed_at
+            is_due = now >= min(request.renewed_at + QUIET_SECONDS, request.made_at + PATIENCE_SECONDS)
+            if is_due and scope not in self._rests_until:
+                due.append(scope)
+        if self._taken or not due:
+            return None
+        scope = max(due)
+        self._taken = _Taken(scope, self._waiting.pop(scope).commit, now)
+        return scope
+
+    def cancel(self) -> None:
+        """The one that runs will be started again. One that was taken over still publishes all its changes,
+        since the shard's state already holds them, and a rebuild from that state would not find them."""
+        if self.running:
+            self.running.is_cancelled = True
+            self.running = None
+        if self._taken and self._changes is None:
+            self._waiting[self._taken.scope] = _Request(self._taken.commit)
+            self._taken = None
+
+    def fail(self, now: float) -> None:
+        """The one that runs will be started again, after a pause that doubles with each failure."""
+        if self._taken:
+            scope = self._taken.scope
+            self._rests_until[scope] = now + min(2 ** self._failures[scope], LONGEST_BACKOFF_SECONDS)
+            self._failures[scope] += 1
+        self.cancel()
+
+    def publish(self, rebuild: Rebuild, now: float) -> None:
+        """Its changes go out from the next drain on."""
+        if self._taken:
+            self._rests_until[self._taken.scope] = now + REST_FACTOR * (now - self._taken.at)
+            del self._failures[self._taken.scope]
+        self.running = None
+        self._changes = rebuild.changes
+        # One that began from a copy of the state could not find the same changes again after a crash.
+        self._per_commit = CHANGES_PER_COMMIT if rebuild.is_whole else None
+
+    def noting(self, outputs: Iterable[Output], key: DayKey | None) -> Iterable[Output]:
+        """Live records of a day's derivations, or of the lasting ones. Each is newer than what a rebuild has
+        made, or will make, of its key."""
+        changes = self._changes
+        if self.running and (self._is_rebuilding(key) if key else isinstance(self.running, TablesRebuild)):
+            return _noting(outputs, self.running.overwritten.add)
+        if changes:
+            return _noting(outputs, lambda name: changes.pop(name, None))
+        return outputs
+
+    def drain(self) -> Iterator[Output]:
+        if self._changes is None:
+            return
+        for name in list(islice(self._changes, self._per_commit)):
+            yield (*name, self._changes.pop(name))
+        if not self._changes:
+            self._changes = None
+            self._taken = None
+
+    def _is_rebuilding(self, key: DayKey) -> bool:
+        return isinstance(self.running, DayRebuild) and self.running.key == key
 
 
-def _rested_at(began: float, ended: float) -> float:
-    return ended + REST_FACTOR * (ended - began)
+def _noting(outputs: Iterable[Output], note: Callable[[tuple[str, str]], object]) -> Iterator[Output]:
+    for output in outputs:
+        note(output[:2])
+        yield output

@@ -5,31 +5,34 @@
 
 import heapq
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from itertools import chain, groupby, islice
 from operator import itemgetter
 from typing import Any, Protocol, TypeVar
 
+from nsebus.base.batching import batched
 from nsebus.base.errors import DataError
-from nsebus.derived.derivation import DailyDerivation, Derivation, Record, SourceDates
+from nsebus.bus.derived import RESTORED
+from nsebus.derived.derivation import DailyDerivation, Derivation, Record
 from nsebus.feeds.catalogue import SPEC_BY_TOPIC
 from nsebus.feeds.spec import FeedSpec
-from nsebus.processors.clock import Seen, SourceClock
-from nsebus.processors.day_index import LOST, DayKey, IndexedDay
+from nsebus.processors.clock import Clocks, Seen
+from nsebus.processors.days import LOST, IndexedDays
 from nsebus.processors.rebuilding.ordering import Entry, KafkaRecord, by_sequence, by_stamp
-from nsebus.processors.rebuilding.queue import Scope
-from nsebus.processors.topology import Topology
+from nsebus.processors.topology import Block, DayKey, Parts, Topology, interleaved
 
-Changes = dict[tuple[str, str], Record | None]
+ChangedRecords = dict[tuple[str, str], Record | None]
 """By table and key. None is a tombstone."""
+Applied = Mapping[str, Mapping[str, int]]
+"""By topic and source, the offset of the last row applied."""
 Item = TypeVar("Item")
 
 _BATCH_ROWS = 512
 _ROWS_BETWEEN_DRAINS = 50_000
 
 
-class Log(Protocol):
+class ShardLog(Protocol):
     """The shard's partition of any topic, which is named without its prefix."""
 
     def kept(self, topics: Iterable[str]) -> Mapping[str, range]: ...
@@ -38,7 +41,7 @@ class Log(Protocol):
         """The committed records."""
 
 
-class CancelledError(Exception):
+class RebuildCancelledError(Exception):
     """The shard no longer wants the rebuild."""
 
 
@@ -46,86 +49,88 @@ class Rebuild(ABC):
     """What the two kinds have in common."""
 
     derivations: Mapping[str, Derivation]
+    is_whole = True
+    """Whether it starts from nothing, so that a published key which it does not make should not exist."""
 
-    def __init__(self, topology: Topology, scope: Scope, day: IndexedDay) -> None:
-        self.scope, self._topology, self._day = scope, topology.copy(), deepcopy(day)
-        self.is_refused = self.is_cancelled = False
-        self.seen = Seen(day.retracted)
+    def __init__(self, topology: Topology, key: DayKey, days: IndexedDays) -> None:
+        self.key = key
+        self.is_refused = False
+        self.is_cancelled = False
+        self.seen = Seen(days[key].retracted)
         """What it has read of the day, for the source's clock."""
-        self.changes: Changes = {}
-        self.later: list[tuple[str, list[Any]]] = []
-        """The rows that the shard has applied meanwhile."""
+        self.changes: ChangedRecords = {}
+        self.kept: Mapping[str, range] = {}
+        """What Kafka kept of its tables."""
+        self.published: dict[str, dict[str, tuple[int, bytes]]] = {}
+        """By table and key, the version and the value that it found."""
         self.overwritten: set[tuple[str, str]] = set()
         """The keys that the shard has published meanwhile."""
-        self._published: dict[str, dict[str, tuple[int, bytes]]] = {}
-        """By table and key, the version and the value."""
-        self._remade: dict[str, set[str]] = {}
         self.give_way: Callable[[], object] = lambda: None
         """Called often while it runs, and may block."""
+        self._topology = topology.copy()
+        self._day = deepcopy(days[key])
+        self._later: list[tuple[str, list[Any]]] = []
+        self._remade: dict[str, set[str]] = {}
 
-    def run(self, log: Log, now: int) -> None:
+    def run(self, log: ShardLog, now: int) -> None:
         """It is refused if input that it needs has expired: right records would be replaced with wrong."""
-        tables = self._topology.tables_of(self.scope.is_daily)
-        kept = log.kept([*self._topology.inputs, *tables])
+        settings = self._topology.settings
+        tables = [table.name for each in self.derivations.values() for table in each.tables(settings)]
+        kept = log.kept([*self._topology.job.all_topics, *tables])
         self.is_refused = any(first < kept[topic].start for topic, first in self._needed(now))
-        if not self.is_refused:
-            for table in tables:
-                self._published[table] = self._read_table(log, table, kept[table])
-                self._remade[table] = set()
-            self._replay(log, kept)
-            self._compare()
-            for table, published in self._published.items() if self.is_whole else ():
-                self.changes.update({(table, key): None for key in published.keys() - self._remade[table]})
+        if self.is_refused:
+            return
+        self.kept = {table: kept[table] for table in tables}
+        for table in tables:
+            self.published[table] = self._read_table(log, table, kept[table])
+            self._remade[table] = set()
+        self._replay(log, kept)
+        self._compare()
+        for table, published in self.published.items() if self.is_whole else ():
+            self.changes.update({(table, key): None for key in published.keys() - self._remade[table]})
+
+    def follow(self, blocks: Sequence[Block]) -> None:
+        """Keeps the rows that the shard applies meanwhile, if it will need them."""
+        self._later += interleaved([block for block in blocks if self._is_about(*block.day)])
 
     def catch_up(self) -> None:
         """Called by the shard, just before it takes over the derivations."""
         for table, key in self.overwritten - self.changes.keys():
-            if key in self._published[table]:
-                self.changes[table, key] = self._topology.outputs[table].read(self._published[table][key][1])
+            if key in self.published[table]:
+                self.changes[table, key] = self._topology.outputs[table].read(self.published[table][key][1])
             elif self.is_whole:
                 self.changes[table, key] = None
-        for topic, rows in self.later:
+        for topic, rows in self._later:
             self._apply(topic, rows)
 
-    def published(self, table: str, key: str) -> tuple[int, bytes] | None:
-        """The version and the value that it found."""
-        return self._published[table].get(key)
-
     @abstractmethod
-    def follows(self, key: DayKey) -> bool:
-        """Whether it needs that day's new rows."""
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether it starts from nothing, so that a published key which it does not make should not exist."""
-        return True
+    def _is_about(self, source: str, trade_date: int) -> bool: ...
 
     @abstractmethod
     def _needed(self, now: int) -> Iterable[tuple[str, int]]:
         """Offsets that Kafka must still keep, with their topics."""
 
     @abstractmethod
-    def _replay(self, log: Log, kept: Mapping[str, range]) -> None: ...
+    def _replay(self, log: ShardLog, kept: Mapping[str, range]) -> None: ...
 
     def _apply(self, topic: str, rows: list[Any]) -> None:
-        if (rows[0].source, rows[0].trade_date) == self.scope[1:]:
-            self._topology.observe(self.seen, topic, rows)
+        if (rows[0].source, rows[0].trade_date) == self.key:
+            self.seen.observe(self._topology, topic, rows)
         self._topology.apply(self.derivations.values(), topic, rows)
 
     def _batches(self, items: Iterable[Item]) -> Iterator[list[Item]]:
         """Between them it gives way to live records, and stops if it is no longer wanted."""
-        rest = iter(items)
-        while batch := list(islice(rest, _BATCH_ROWS)):
+        for batch in batched(items, _BATCH_ROWS):
             self.give_way()
             if self.is_cancelled:
-                raise CancelledError
+                raise RebuildCancelledError
             yield batch
 
-    def _read_table(self, log: Log, table: str, kept: range) -> dict[str, tuple[int, bytes]]:
-        is_daily, source, date = self.scope
-        start = self._day.outputs_from.get(table, 0) if is_daily else 0
+    def _read_table(self, log: ShardLog, table: str, kept: range) -> dict[str, tuple[int, bytes]]:
+        start = self._day.outputs_from.get(table, 0) if isinstance(self, DayRebuild) else 0
         offsets = range(start, kept.stop) if kept.start <= start <= kept.stop else kept
-        header, found = self._topology.outputs[table].header, dict[str, tuple[int, bytes]]()
+        header = self._topology.outputs[table].header
+        found: dict[str, tuple[int, bytes]] = {}
         for batch in self._batches(log.read(table, offsets)):
             for key, value in {record.key(): record.value() for record in batch}.items():
                 name = (key or b"").decode(errors="replace")
@@ -133,30 +138,30 @@ class Rebuild(ABC):
                     found.pop(name, None)
                     continue
                 try:
-                    its_source, its_date, version = header(value)
+                    source, trade_date, version = header(value)
                 except DataError:
                     continue
-                if version is not None and (not is_daily or (its_date == date and its_source == source)):
+                if version is not None and self._is_about(source, trade_date):
                     found[name] = version, value
         return found
 
     def _compare(self) -> None:
-        outputs, changes = self._topology.outputs, self.changes
+        outputs = self._topology.outputs
         for derivation in self.derivations.values():
             for table, key, record in chain.from_iterable(self._batches(derivation.drain())):
                 self._remade[table].add(key)
-                old = self._published[table].get(key)
-                if outputs[table].write(record, old[0]) == old[1] if old and record else not (old or record):
-                    changes.pop((table, key), None)
+                old = self.published[table].get(key)
+                if outputs[table].write(record, old[:1]) == old[1] if old and record else not (old or record):
+                    self.changes.pop((table, key), None)
                 else:
-                    changes[table, key] = record
+                    self.changes[table, key] = record
 
-    def _read(self, log: Log, topic: str, offsets: range) -> Iterator[tuple[list[Any], list[KafkaRecord]]]:
-        """Rows, with their records. The shard counted any stray when it first came."""
+    def _read(self, log: ShardLog, topic: str, offsets: range) -> Iterator[Entry]:
+        """The shard counted any stray when it first came."""
         for batch in self._batches(log.read(topic, offsets)):
             values = [record.value() or b"" for record in batch]
-            rows, places = self._topology.inputs[topic].read_all(range(len(batch)), values, lambda *_: None)
-            yield rows, batch if len(rows) == len(batch) else [batch[place] for place in places]
+            block = self._topology.inputs[topic].read_all(range(len(batch)), values, lambda *_: None)
+            yield from zip(block.rows, map(batch.__getitem__, block.offsets), strict=True)
 
 
 class DayRebuild(Rebuild):
@@ -164,36 +169,34 @@ class DayRebuild(Rebuild):
 
     derivations: dict[str, DailyDerivation]
 
-    def __init__(self, topology: Topology, scope: Scope, day: IndexedDay, clock: SourceClock) -> None:
-        super().__init__(topology, scope, day)
-        self.derivations = topology.new_daily(scope[1:])
-        self._clock = deepcopy(clock)
-        self._is_mock = topology.is_mock(scope[1:])
-        self.firsts = {topic: extent.last + 1 for topic, extent in day.extents.items()}
+    def __init__(self, topology: Topology, key: DayKey, days: IndexedDays, clocks: Clocks) -> None:
+        super().__init__(topology, key, days)
+        self.derivations = topology.new_daily(key)
+        self._clock = deepcopy(clocks[key[0]])
+        self._extents = {} if topology.is_mock(key) else self._day.extents
+        self.firsts = {topic: extent.last + 1 for topic, extent in self._extents.items()}
         """By topic, the offset before which nothing of the day stands."""
 
-    def follows(self, key: DayKey) -> bool:
-        return key == self.scope[1:]
+    def _is_about(self, source: str, trade_date: int) -> bool:
+        return (source, trade_date) == self.key
 
     def _needed(self, now: int) -> Iterable[tuple[str, int]]:
-        extents = {} if self._is_mock else self._day.extents
         is_whole = now < self._day.whole_until
-        return [(topic, each.first) for topic, each in extents.items() if each.first == LOST or not is_whole]
+        firsts = ((topic, extent.first) for topic, extent in self._extents.items())
+        return [(topic, first) for topic, first in firsts if first == LOST or not is_whole]
 
-    def _replay(self, log: Log, kept: Mapping[str, range]) -> None:
-        for topic in self._topology.inputs:
-            if topic in self._day.extents and not self._is_mock:
-                for batch in self._batches(self._as_sent(log, topic, kept[topic])):
-                    self._apply(topic, batch)
-        if self._is_mock:
-            self.firsts = {}
-        self._clock.hear(self.scope.trade_date, self.seen)
+    def _replay(self, log: ShardLog, kept: Mapping[str, range]) -> None:
+        for topic in filter(self._extents.__contains__, self._topology.inputs):
+            for batch in self._batches(self._as_sent(log, topic, kept[topic])):
+                self._apply(topic, batch)
+        self._clock.hear(self.key[1], self.seen)
         for derivation in self.derivations.values():
-            derivation.set_clock(*self._clock.span(self.scope.trade_date))
+            derivation.set_clock(*self._clock.span(self.key[1]))
             derivation.needs_rebuild = False
 
-    def _as_sent(self, log: Log, topic: str, kept: range) -> Iterator[Any]:
-        extent, read = self._day.extents[topic], self._topology.inputs[topic].read
+    def _as_sent(self, log: ShardLog, topic: str, kept: range) -> Iterator[Any]:
+        extent = self._extents[topic]
+        read = self._topology.inputs[topic].read
         every = self._standing(log, topic, range(max(extent.first, kept.start), extent.last + 1))
         if topic in self._topology.stamped and not _is_numbered(SPEC_BY_TOPIC[topic]):
             return by_stamp(every, read)
@@ -202,17 +205,18 @@ class DayRebuild(Rebuild):
         start = max(extent.disorder, extent.first, kept.start)
         return by_sequence(self._standing(log, topic, range(start, extent.last + 1)), every, read)
 
-    def _standing(self, log: Log, topic: str, offsets: range) -> Iterator[Entry]:
-        (_, source, date), retracted = self.scope, self._day.retracted
-        for rows, records in self._read(log, topic, offsets):
-            entries = [
-                (row, record)
-                for row, record in zip(rows, records, strict=True)
-                if row.trade_date == date and row.source == source and row.raw_offset > retracted
-            ]
-            if entries:
-                self.firsts[topic] = min(entries[0][1].offset(), self.firsts[topic])
-                yield from entries
+    def _standing(self, log: ShardLog, topic: str, offsets: range) -> Iterator[Entry]:
+        source, date = self.key
+        retracted = self._day.retracted
+        entries = (
+            (row, record)
+            for row, record in self._read(log, topic, offsets)
+            if row.trade_date == date and row.source == source and row.raw_offset > retracted
+        )
+        for first in islice(entries, 1):
+            self.firsts[topic] = min(first[1].offset(), self.firsts[topic])
+            yield first
+        yield from entries
 
 
 class TablesRebuild(Rebuild):
@@ -221,59 +225,70 @@ class TablesRebuild(Rebuild):
     def __init__(
         self,
         topology: Topology,
-        scope: Scope,
-        days: Mapping[DayKey, IndexedDay],
-        applied: Mapping[str, Mapping[str, int]],
-        start_from: Callable[[], tuple[Mapping[str, Derivation], Mapping[str, SourceDates]]] | None,
+        key: DayKey,
+        days: IndexedDays,
+        clocks: Clocks,
+        applied: Applied,
+        saved: Parts,
     ) -> None:
-        """`start_from` gives a copy of the shard's derivations and dates, where older input has expired."""
-        super().__init__(topology, scope, days[scope[1:]])
-        self._start_from, self._applied = start_from, applied
+        """Where older input has expired, it starts from the derivations' `saved` state."""
+        super().__init__(topology, key, days)
+        self.derivations = topology.new_lasting({})
+        self.is_whole = not saved
+        self._saved = saved
+        self._applied = applied
+        self._dates = {source: clock.dates for source, clock in clocks.items()}
         self._retracted = {key: day.retracted for key, day in days.items()}
         self._firsts = [(topic, each.first) for day in days.values() for topic, each in day.extents.items()]
 
-    def follows(self, key: DayKey) -> bool:
+    def _is_about(self, source: str, trade_date: int) -> bool:
         return True
-
-    @property
-    def is_whole(self) -> bool:
-        return self._start_from is None
 
     def _needed(self, now: int) -> Iterable[tuple[str, int]]:
         return self._firsts if self.is_whole else ()
 
-    def _replay(self, log: Log, kept: Mapping[str, range]) -> None:
-        self.derivations, dates = (
-            self._start_from() if self._start_from else (self._topology.new_lasting(), {})
-        )
+    def _replay(self, log: ShardLog, kept: Mapping[str, range]) -> None:
         sources = {source for by_source in self._applied.values() for source in by_source}
-        for derivation in self.derivations.values() if self._start_from else ():
-            derivation.withdraw(*self.scope[1:])
-            sources = {self.scope.source}
-            for source, own in dates.items():
-                derivation.advance(source, own)
-        topics = {topic for derivation in self.derivations.values() for topic in derivation.inputs}
+        if not self.is_whole:
+            sources = {self.key[0]}
+            self.derivations = self._topology.new_lasting(self._saved)
+            for derivation in self.derivations.values():
+                derivation.withdraw(*self.key)
+                for source, dates in self._dates.items():
+                    derivation.advance(source, dates)
         count = 0
         for source in sorted(sources):
-            for topic, rows in self._as_received(log, kept, topics, source):
+            for topic, rows in self._as_received(log, kept, source):
                 self._apply(topic, rows)
-                if (count := count + len(rows)) > _ROWS_BETWEEN_DRAINS:
+                count += len(rows)
+                if count > _ROWS_BETWEEN_DRAINS:
                     self._compare()
                     count = 0
 
     def _as_received(
-        self, log: Log, kept: Mapping[str, range], topics: Container[str], source: str
+        self, log: ShardLog, kept: Mapping[str, range], source: str
     ) -> Iterator[tuple[str, list[Any]]]:
-        def standing(topic: str) -> Iterator[tuple[str, Any]]:
-            offsets = range(kept[topic].start, self._applied.get(topic, {}).get(source, -1) + 1)
-            for row in chain.from_iterable(rows for rows, _ in self._read(log, topic, offsets)):
-                if row.source == source and row.raw_offset > self._retracted.get(
-                    (source, row.trade_date), -1
-                ):
-                    yield topic, row
+        def offsets(topic: str, name: str) -> range:
+            return range(kept[topic].start, self._applied.get(topic, {}).get(name, -1) + 1)
 
-        streams = [standing(topic) for topic in self._topology.inputs if topic in topics]
-        merged = heapq.merge(*streams, key=lambda each: each[1].raw_offset)
+        def decoded(topic: str) -> Iterator[tuple[str, Any]]:
+            return ((topic, row) for row, _ in self._read(log, topic, offsets(topic, source)))
+
+        def restored() -> Iterator[tuple[str, Any]]:
+            for batch in self._batches(log.read(RESTORED.name, offsets(RESTORED.name, RESTORED.name))):
+                records = [(each.offset(), each.key() or b"", each.value() or b"") for each in batch]
+                for block in self._topology.read_restored(records, lambda *_: None):
+                    yield from ((block.topic, row) for row in block.rows if block.topic in topics)
+
+        def stands(entry: tuple[str, Any]) -> bool:
+            row = entry[1]
+            retracted = self._retracted.get((source, row.trade_date), -1)
+            return bool(row.source == source and row.raw_offset > retracted)
+
+        topics = {topic for derivation in self.derivations.values() for topic in derivation.inputs}
+        streams = [filter(stands, decoded(topic)) for topic in self._topology.inputs if topic in topics]
+        earlier = filter(stands, restored() if RESTORED.name in self._applied else ())
+        merged = chain(earlier, heapq.merge(*streams, key=lambda each: each[1].raw_offset))
         for (topic, date), run in groupby(merged, lambda each: (each[0], each[1].trade_date)):
             if not self._topology.is_mock((source, date)):
                 yield from ((topic, batch) for batch in self._batches(row for _, row in run))

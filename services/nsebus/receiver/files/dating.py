@@ -12,7 +12,7 @@ from nsebus.codec.stamps import file_stamps, likeliest_day, stamped_days
 from nsebus.feeds.files import MASTER
 from nsebus.receiver.files.ledger import Ledger
 from nsebus.receiver.files.listing import FeedFile
-from nsebus.receiver.files.store import DirEntry, Store
+from nsebus.receiver.files.store import DirEntry, FileStore
 
 _TOGETHER_SECONDS = 600
 """Files that were written this close together are taken to be one delivery."""
@@ -22,11 +22,12 @@ class FileDater:
     """Reads each version of a file once, and remembers its date while it is in the folder."""
 
     def __init__(self, ledger: Ledger, limit: int) -> None:
-        self._ledger, self._limit = ledger, limit
+        self._ledger = ledger
+        self._limit = limit
         self._stamped: dict[DirEntry, date | None] = {}
 
     async def redate(
-        self, store: Store, found: list[FeedFile], source: Source, today: date
+        self, store: FileStore, found: list[FeedFile], source: Source, today: date
     ) -> list[FeedFile]:
         """The same files under their dates, in the order to publish them."""
         self._stamped = {f.entry: self._stamped[f.entry] for f in found if f.entry in self._stamped}

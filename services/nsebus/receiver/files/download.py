@@ -2,12 +2,56 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 from nsebus.base.clock import SECOND, Clock
+from nsebus.base.errors import DataError, Reason
 from nsebus.base.settings.source import Server
-from nsebus.receiver.files.completeness import Completeness
-from nsebus.receiver.files.store import DirEntry, Store
+from nsebus.codec.gzip_files import gunzip, is_gzipped
+from nsebus.codec.snapshot_records import whole_size
+from nsebus.feeds.files import BHAVCOPY, CSV
+from nsebus.receiver.files.store import DirEntry, FileStore
+
+_LINE_ENDS = (b"\n", b"\r", b"\x1a", b"\n\0", b"\r\0", b"\n\0\0\0")  # the last three in UTF-16 and UTF-32
+
+
+class Completeness(Enum):
+    """How sure it is that a file is complete."""
+
+    CERTAIN = auto()
+    """A gzip stream that reaches its checksum."""
+    LIKELY = auto()
+    """It ends where a record ends, as a writer's pause may too."""
+    EMPTY = auto()
+    CUT = auto()
+
+
+def of_feed_file(content: bytes, *, kind: str, limit: int) -> Completeness:
+    if not content:
+        return Completeness.EMPTY
+    if is_gzipped(content):
+        return Completeness.CERTAIN if _gzip_ends(content, limit) else Completeness.CUT
+    ends_well = (
+        content.endswith(_LINE_ENDS) if kind in (CSV, BHAVCOPY) else whole_size(content) == len(content)
+    )
+    return Completeness.LIKELY if ends_well else Completeness.CUT
+
+
+def of_attachment(content: bytes) -> Completeness:
+    if not content:
+        return Completeness.EMPTY
+    is_cut = content.startswith(b"%PDF-") and b"%%EOF" not in content[-1024:]
+    return Completeness.CUT if is_cut else Completeness.LIKELY
+
+
+def _gzip_ends(content: bytes, limit: int) -> bool:
+    """One that inflates past the limit counts as ended: the decoder refuses it, and no wait would help."""
+    try:
+        gunzip(content, limit)
+    except DataError as error:
+        return error.reason is Reason.TOO_LARGE
+    return True
 
 
 class Download(NamedTuple):
@@ -38,7 +82,7 @@ class Downloader:
 
     async def fetch(
         self,
-        store: Store,
+        store: FileStore,
         file: DirEntry,
         judge: Callable[[bytes], Completeness],
         *,

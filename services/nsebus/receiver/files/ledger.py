@@ -4,18 +4,69 @@ import hashlib
 from collections.abc import Container, Sequence
 from datetime import date
 from pathlib import Path
+from typing import NamedTuple
 
 import structlog
 from pydantic import BaseModel, Field
 
-from nsebus.receiver.files.completeness import Completeness
-from nsebus.receiver.files.download import Download
+from nsebus.receiver.files.download import Completeness, Download
 from nsebus.receiver.files.listing import FeedFile
-from nsebus.receiver.files.unacknowledged import SpooledFile, Unacknowledged
 from nsebus.receiver.spool.queue import Spool, SpoolPosition
 from nsebus.receiver.state import StateFile
 
 log = structlog.get_logger(__name__)
+
+
+class SpooledFile(NamedTuple):
+    day: date
+    key: str
+    entries: Sequence[SpoolPosition]
+    """Where each of its chunks starts."""
+
+
+class _Stored(StateFile):
+    files: list[SpooledFile] = Field(default_factory=list)
+
+
+class Unacknowledged:
+    """Make it before anything else uses the spool, since it checks what the last run left there."""
+
+    def __init__(self, spool: Spool) -> None:
+        self._spool = spool
+        self._path = spool.folder / "files" / "unacknowledged.json"
+        self._saved = (_Stored.load(self._path) or _Stored()).files
+        self._files = list(self._saved)
+        self._lost_earlier = [each for each in self._files if not all(map(spool.has_kept, each.entries))]
+
+    def add(self, file: SpooledFile) -> None:
+        self._files.append(file)
+
+    def take_lost(self) -> list[SpooledFile]:
+        """Gives those that will never reach Kafka. It lets go of them, and of those that have reached it."""
+        start = self._spool.start
+        lost = self._lost_earlier
+        waiting = []
+        for file in self._files:
+            if file in lost:
+                continue
+            if any(map(self._spool.was_skipped, file.entries)):
+                lost.append(file)
+            elif file.entries[-1] >= start:
+                waiting.append(file)
+        self._files = waiting
+        self._lost_earlier = []
+        return lost
+
+    def save(self, *, is_adding: bool) -> bool:
+        """A file is added before the ledger is saved, and removed after, so that a crash forgets none."""
+        files = list(self._files)
+        if is_adding:
+            earlier = {(each.day, each.key, each.entries[0]) for each in self._saved}
+            files = self._saved + [f for f in files if (f.day, f.key, f.entries[0]) not in earlier]
+        if files != self._saved and not _Stored(files=files).save(self._path):
+            return False
+        self._saved = files
+        return True
 
 
 class FirstRun(StateFile):
@@ -51,7 +102,8 @@ class Ledger:
     def first_day(self, today: date) -> date:
         """The day of the first run. A later run makes up for any days that passed without one."""
         path = self._spool.folder / "files" / "beginning.json"
-        if not (beginning := FirstRun.load(path)):
+        beginning = FirstRun.load(path)
+        if not beginning:
             beginning = FirstRun(since=today)
             beginning.save(path)
         return beginning.since
@@ -64,7 +116,8 @@ class Ledger:
 
     def is_new(self, file: FeedFile, fetched: Download) -> bool:
         """Whether to publish this copy. Another server's sampling of a published file is no news."""
-        content, before = fetched.content, self._day(file.day).files.get(file.key)
+        content = fetched.content
+        before = self._day(file.day).files.get(file.key)
         if before is None:
             return not self.has(file)
         if file.is_undated_master and fetched.completeness in (Completeness.CERTAIN, Completeness.LIKELY):

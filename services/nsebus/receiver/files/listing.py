@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import structlog
 
-from nsebus.base import metrics
 from nsebus.base.clock import MINUTE, SECOND, trade_date_at
 from nsebus.feeds.files import CSV, MASTER, FileName, folder_date, parse_name
-from nsebus.receiver.files.store import DirEntry, Store
+from nsebus.receiver.files.store import DirEntry, FileStore
 from nsebus.receiver.status import ReceiverStatus
+from nsebus.runtime import metrics
 
 log = structlog.get_logger(__name__)
 
@@ -61,7 +61,7 @@ class FileLister:
         self._unchanged_since: dict[PurePosixPath, tuple[DirEntry, int]] = {}
         self._skipped: set[PurePosixPath] = set()
 
-    async def list_files(self, store: Store) -> list[FeedFile]:
+    async def list_files(self, store: FileStore) -> list[FeedFile]:
         """The files from `since` on, after the newest earlier master, in the order to publish them."""
         self.trouble = None
         found = await self._within(store, await store.list(self._root), 1)
@@ -76,7 +76,7 @@ class FileLister:
     def look_everywhere(self) -> None:
         self._unchanged_since.clear()
 
-    async def _within(self, store: Store, entries: list[DirEntry], depth: int) -> list[FeedFile]:
+    async def _within(self, store: FileStore, entries: list[DirEntry], depth: int) -> list[FeedFile]:
         found = [file for entry in entries if not entry.is_folder and (file := self._recognise(entry))]
         earlier: list[tuple[date, DirEntry]] = []
         for folder in entries if depth < _DEEPEST else ():
@@ -93,11 +93,12 @@ class FileLister:
                 or folder.path.parent.name.upper() in _NO_MASTERS_IN
             ):
                 break
-            if masters := [f for f in await self._descend(store, folder, depth) if f.name.kind == MASTER]:
+            masters = [f for f in await self._descend(store, folder, depth) if f.name.kind == MASTER]
+            if masters:
                 return found + masters
         return found
 
-    async def _descend(self, store: Store, folder: DirEntry, depth: int) -> list[FeedFile]:
+    async def _descend(self, store: FileStore, folder: DirEntry, depth: int) -> list[FeedFile]:
         try:
             entries = await store.list(folder.path)
         except OSError as error:
@@ -111,7 +112,8 @@ class FileLister:
 
     def _has_stopped_changing(self, folder: DirEntry) -> bool:
         """A past day's folder is not listed for ever: only until it has been quiet for a minute."""
-        at, day = self._status.clock(), folder_date(folder.path.name)
+        at = self._status.clock()
+        day = folder_date(folder.path.name)
         listed, since = self._unchanged_since.get(folder.path, (None, at))
         return day is not None and day < trade_date_at(at) and listed == folder and at - since > MINUTE
 

@@ -8,12 +8,11 @@ import structlog
 
 from nsebus.base.clock import trade_date_at
 from nsebus.feeds.files import MASTER, NUMBERED
-from nsebus.receiver.files import completeness
 from nsebus.receiver.files.dating import FileDater
-from nsebus.receiver.files.download import Download, Downloader
+from nsebus.receiver.files.download import Completeness, Download, Downloader, of_feed_file
 from nsebus.receiver.files.ledger import Ledger
 from nsebus.receiver.files.listing import FeedFile, FileLister
-from nsebus.receiver.files.store import DirEntry, Store
+from nsebus.receiver.files.store import DirEntry, FileStore
 from nsebus.receiver.recorder import Recorder
 
 log = structlog.get_logger(__name__)
@@ -36,7 +35,7 @@ class FilePoller:
         self._examined: dict[DirEntry, date] = {}
         """The versions of files that need no further look, each with the date that it had then."""
 
-    async def collect(self, store: Store) -> bool:
+    async def collect(self, store: FileStore) -> bool:
         """True if it saw a file for the first time.
 
         That file waits for the next look: a listing is not atomic, and may miss one written before it.
@@ -44,11 +43,13 @@ class FilePoller:
         if self._ledger.forget_lost():
             self._examined.clear()
             self._lister.look_everywhere()
-        found, today = await self._lister.list_files(store), trade_date_at(self._recorder.clock())
+        found = await self._lister.list_files(store)
+        today = trade_date_at(self._recorder.clock())
         named_days = {file.day for file in found}
         if self._dater:
             found = await self._dater.redate(store, found, self._recorder.source, today)
-        seen, self._seen = self._seen, {file.entry.path for file in found}
+        seen = self._seen
+        self._seen = {file.entry.path for file in found}
         self._examined = {
             file.entry: day
             for file in found
@@ -80,14 +81,15 @@ class FilePoller:
         self._ledger.keep_in_memory(named_days | {file.day for file in found})
         return not self._seen <= seen
 
-    async def _examine(self, store: Store, file: FeedFile, *, is_overtaken: bool) -> None:
+    async def _examine(self, store: FileStore, file: FeedFile, *, is_overtaken: bool) -> None:
         if file.entry.size > self._limit:
             log.error("skipped a file; raise decoder.max_file_bytes to take it", file=str(file.entry.path))
             self._examined[file.entry] = file.day
             return
-        judge = partial(completeness.of_feed_file, kind=file.name.kind, limit=self._limit)
+        judge = partial(of_feed_file, kind=file.name.kind, limit=self._limit)
         fetched = await self._downloader.fetch(store, file.entry, judge, is_overtaken=is_overtaken)
-        source, today = self._recorder.source, trade_date_at(self._recorder.clock())
+        source = self._recorder.source
+        today = trade_date_at(self._recorder.clock())
         if fetched and (not self._dater or self._dater.holds(file, fetched.content, source, today)):
             self._examined[file.entry] = file.day
             self._publish(file, fetched, today)
@@ -100,7 +102,7 @@ class FilePoller:
                     "another copy of this file was published; nsebus ingest can load this one", file=path
                 )
             return
-        if fetched.completeness is completeness.Completeness.CUT:
+        if fetched.completeness is Completeness.CUT:
             log.warning("publishing a file that was left unfinished", file=path)
         elif self._ledger.has(file) and not file.is_undated_master:
             log.warning("a file grew after it was published; raise settle_seconds", file=path)

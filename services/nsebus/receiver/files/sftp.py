@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from nsebus.base.errors import SetupError, UnavailableError
 from nsebus.base.settings.section import split_address
 from nsebus.base.settings.source import Server
-from nsebus.receiver.files.store import AccessError, DirEntry, Store
+from nsebus.receiver.files.store import AccessError, DirEntry, FileStore
 
 with warnings.catch_warnings(action="ignore"):  # about old ciphers that it offers and we do not use
     import asyncssh
@@ -51,7 +51,7 @@ class SftpServer:
         }
 
     @asynccontextmanager
-    async def open(self, address: str) -> AsyncIterator[Store]:
+    async def open(self, address: str) -> AsyncIterator[FileStore]:
         connection = await self._reach(address, asyncssh.connect(*split_address(address), **self._options))
         try:
             client = await self._reach(address, connection.start_sftp_client(path_errors="surrogateescape"))
@@ -86,7 +86,8 @@ class _SftpStore:
         self._timeout = timeout
 
     async def list(self, folder: PurePosixPath) -> list[DirEntry]:
-        found, entries = [], self._client.scandir(str(folder))
+        found = []
+        entries = self._client.scandir(str(folder))
         while entry := await self._ask(anext(entries, None)):
             name = str(entry.filename)
             if name in (".", "..") or "/" in name:
@@ -134,7 +135,8 @@ def _read_key(path: Path, setting: str) -> asyncssh.SSHKey:
         data = path.expanduser().read_bytes()
         return asyncssh.import_private_key(data)
     except (OSError, ValueError) as error:
-        why, remedy = _why(error), f"set {setting} to a private key"
+        why = _why(error)
+        remedy = f"set {setting} to a private key"
     if b"PuTTY-User-Key-File" in data:  # what NSE's guide has a Windows user make
         why = "it is in PuTTY's format"
         remedy = (

@@ -1,13 +1,35 @@
-"""Somewhere to list and read files, and the one that is a local folder."""
+"""Somewhere to list and read files, the one that is a local folder, and the loop that reads one."""
 
 import asyncio
 import stat
-from collections.abc import AsyncIterator
+import threading
+from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from nsebus.base.errors import SetupError
+
+_LOOK_SECONDS = 0.05
+
+
+def run_until(
+    stopping: threading.Event, work: Coroutine[Any, Any, None], turned: threading.Event | None = None
+) -> None:
+    """Every remote request has a time limit, so a loop that turns is a reader that is not stuck."""
+
+    async def supervise() -> None:
+        task = asyncio.create_task(work)
+        while not task.done():
+            if turned:
+                turned.set()
+            if stopping.is_set():
+                task.cancel()
+            await asyncio.wait([task], timeout=_LOOK_SECONDS)
+        with suppress(asyncio.CancelledError):
+            task.result()
+
+    asyncio.run(supervise())
 
 
 class AccessError(SetupError):
@@ -24,7 +46,7 @@ class DirEntry(NamedTuple):
     """Seconds since 1970, by the server's clock."""
 
 
-class Store(Protocol):
+class FileStore(Protocol):
     """An OSError concerns one path. An UnavailableError means that the whole store is gone."""
 
     async def list(self, folder: PurePosixPath) -> list[DirEntry]: ...
@@ -56,7 +78,7 @@ class LocalStore:
 
 
 @asynccontextmanager
-async def open_folder(folder: str) -> AsyncIterator[Store]:
+async def open_folder(folder: str) -> AsyncIterator[FileStore]:
     if not Path(folder).is_dir():
         raise AccessError(f"there is no folder {folder}; make it, or correct the source's folder")
     yield LocalStore()

@@ -12,12 +12,11 @@ from nsebus.base.errors import UnavailableError
 from nsebus.base.settings import Source
 from nsebus.base.waiting import wait_for
 from nsebus.receiver.failover import Failover
-from nsebus.receiver.files.event_loop import run_until
 from nsebus.receiver.files.ledger import Ledger
 from nsebus.receiver.files.listing import FileLister
 from nsebus.receiver.files.poller import FilePoller
 from nsebus.receiver.files.sftp import SftpServer
-from nsebus.receiver.files.store import AccessError, Store, open_folder
+from nsebus.receiver.files.store import AccessError, FileStore, open_folder, run_until
 from nsebus.receiver.recorder import Recorder
 
 _LAST_FILES_SECONDS = 0.5
@@ -27,7 +26,7 @@ class Location(NamedTuple):
     """Where a source's files are."""
 
     addresses: tuple[str, ...]
-    open: Callable[[str], AbstractAsyncContextManager[Store]]
+    open: Callable[[str], AbstractAsyncContextManager[FileStore]]
     root: PurePosixPath
 
 
@@ -47,7 +46,8 @@ class FileTransport:
     """The receiver's loop for a feed of files."""
 
     def __init__(self, recorder: Recorder, max_file_bytes: int) -> None:
-        source, ledger = recorder.source, Ledger(recorder.spool)
+        source = recorder.source
+        ledger = Ledger(recorder.spool)
         self._recorder = recorder
         self._ledger = ledger
         self._status = recorder.status
@@ -66,7 +66,8 @@ class FileTransport:
         self._ledger.forget_lost()  # it also notes what Kafka has, which the next run would otherwise repeat
 
     async def _run_with_failover(self) -> None:
-        unrefused, has_worked = set(self._location.addresses), False
+        unrefused = set(self._location.addresses)
+        has_worked = False
         while True:
             address = self._failover.address
             try:
@@ -81,8 +82,9 @@ class FileTransport:
                 self._status.disconnected(str(error))
             await asyncio.sleep(self._failover.move_on())
 
-    async def _poll(self, store: Store, address: str) -> None:
-        source, clock = self._recorder.source, self._recorder.clock
+    async def _poll(self, store: FileStore, address: str) -> None:
+        source = self._recorder.source
+        clock = self._recorder.clock
         patient_until = clock() + source.longest_silence * SECOND
         try:
             await store.list(self._location.root)

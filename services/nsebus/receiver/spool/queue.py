@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nsebus.base.errors import SetupError
-from nsebus.receiver.spool.entry import Entry
-from nsebus.receiver.spool.segment import START, SUFFIX, Segment
+from nsebus.receiver.spool.segment import START, SUFFIX, Entry, Segment
 
 SEGMENT_BYTES = 8 << 20
 
@@ -83,7 +82,8 @@ class Spool:
         """The first entry from `position` on, and the position after it."""
         with self._mutex:
             for number in range(position.segment, self._last.number + 1):
-                if segment := self._segments.get(number):
+                segment = self._segments.get(number)
+                if segment:
                     offset = position.offset if number == position.segment else segment.acknowledged
                     if offset < segment.size:
                         entry, end = segment.read(offset)

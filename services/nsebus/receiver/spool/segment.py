@@ -1,24 +1,55 @@
 """One file of the spool. What its disk refuses waits in memory, and is read from there."""
 
+import io
 import os
 import struct
+import zlib
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 import structlog
 
 from nsebus.base.errors import SetupError
-from nsebus.receiver.spool.entry import HEAD, MARK, Entry, unpack_entry
 
 log = structlog.get_logger(__name__)
 
+MARK = b"\xf5NSE"
+"""Starts every entry, so that the next one can be found after damage."""
+HEAD = struct.Struct("<4sII")
+"""The mark, the body's length, and its CRC-32."""
+_COUNT = struct.Struct("<I")
 VERSION = 1
 SUFFIX = ".spool"
 _MAGIC = b"NSEBUSSP"
 _HEADER = struct.Struct("<8sQQ")
 """The magic, the version, and the offset up to which Kafka has acknowledged."""
 START = _HEADER.size
+
+
+class Entry(NamedTuple):
+    receipt: bytes
+    frames: Sequence[bytes]
+
+    def pack(self, offset: int) -> bytes:
+        """The checksum starts from `offset`, so an entry quoted inside a frame is never taken for one."""
+        parts = (self.receipt, *self.frames)
+        body = b"".join((struct.pack(f"<{len(parts) + 1}I", len(parts), *map(len, parts)), *parts))
+        return HEAD.pack(MARK, len(body), zlib.crc32(body, offset)) + body
+
+
+def unpack_entry(head: bytes, body: bytes, offset: int) -> Entry | None:
+    """None unless these are the very bytes that were packed for `offset`."""
+    if not body or head != HEAD.pack(MARK, len(body), zlib.crc32(body, offset)):
+        return None
+    read = io.BytesIO(body).read
+    try:
+        (count,) = _COUNT.unpack(read(_COUNT.size))
+        receipt, *frames = map(read, struct.unpack(f"<{count}I", read(_COUNT.size * count)))
+    except (struct.error, ValueError):  # damage that the checksum happened to miss
+        return None
+    return Entry(receipt, frames)
 
 
 class Segment:
@@ -61,9 +92,11 @@ class Segment:
 
     def read(self, offset: int) -> tuple[Entry, int]:
         """The entry at `offset`, and where the next starts. Damage reads as an entry with no frames."""
-        if found := self._entry_at(offset):
+        found = self._entry_at(offset)
+        if found:
             return found
-        rest, skipped = self._bytes(offset, self.size), 0
+        rest = self._bytes(offset, self.size)
+        skipped = 0
         while (skipped := rest.find(MARK, skipped + 1)) > 0 and not self._entry_at(offset + skipped):
             pass
         end = offset + skipped if skipped > 0 else self.size
@@ -93,14 +126,16 @@ class Segment:
 
     def _entry_at(self, offset: int) -> tuple[Entry, int] | None:
         start = offset + HEAD.size
-        if len(head := self._bytes(offset, start)) < HEAD.size:
+        head = self._bytes(offset, start)
+        if len(head) < HEAD.size:
             return None
         end = start + HEAD.unpack(head)[1]
         entry = unpack_entry(head, self._bytes(start, end), offset) if end <= self.size else None
         return (entry, end) if entry else None
 
     def _bytes(self, start: int, stop: int) -> bytes:
-        written, on_disk = self._written, b""
+        written = self._written
+        on_disk = b""
         if start < written:
             with suppress(FileNotFoundError):  # someone made room by deleting it
                 on_disk = os.pread(self._open(), min(stop, written) - start, start)

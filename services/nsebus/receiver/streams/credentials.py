@@ -26,7 +26,8 @@ def credentials_of(name: str, source: Source) -> Login:
     """Read anew for each login, since `nsebus password` may have rewritten the password's file."""
     if not source.user or len(source.user.encode()) > USER_WIDTH:
         raise SetupError(f"{name} needs a user id of up to {USER_WIDTH} characters; set sources.{name}.user")
-    password, width = source.password(name), source.spec.login.password_width
+    password = source.password(name)
+    width = source.spec.login.password_width
     if not (password.isascii() and password.isprintable() and 0 < len(password) <= width):
         raise SetupError(f"the password of {name} is not 1 to {width} ASCII characters; correct it")
     return Login(source.user, password)
@@ -41,11 +42,12 @@ def check_new_password(feed: Feed, current: Login, new: str) -> None:
         "differ from the user id": new.lower() != current.user.lower(),
         "differ from the current one": new != current.password,
     }
-    if broken := [rule for rule, holds in rules.items() if not holds]:
+    broken = [rule for rule, holds in rules.items() if not holds]
+    if broken:
         raise SetupError(f"the new password must {' and '.join(broken)}; choose another")
 
 
-class Refusal(StateFile):
+class RefusedLogin(StateFile):
     """The last refusal of a user and password, as `refused.json` holds it."""
 
     outcome: int
@@ -61,10 +63,11 @@ class RefusalLock:
     def __init__(self, name: str, folder: Path) -> None:
         self._name = name
         self._path = folder / "refused.json"
-        self._unsaved: Refusal | None = None
+        self._unsaved: RefusedLogin | None = None
 
     def check(self, login: Login) -> None:
-        if (refusal := self._refusal_of(login)) and not refusal.tries_left:
+        refusal = self._refusal_of(login)
+        if refusal and not refusal.tries_left:
             raise self._error("earlier refused", refusal)
 
     def refused(self, login: Login, reply: Reply) -> int:
@@ -73,7 +76,7 @@ class RefusalLock:
         tries = earlier.tries_left if earlier else _TRIES_IF_UNKNOWN
         is_final = reply.outcome in _CAUSES or _ACCOUNT_TROUBLE.search(reply.text)
         salt = secrets.token_hex(16)
-        refusal = Refusal(
+        refusal = RefusedLogin(
             outcome=reply.outcome,
             text=reply.text,
             tries_left=0 if is_final else max(tries - 1, 0),
@@ -90,11 +93,11 @@ class RefusalLock:
         with suppress(OSError):
             self._path.unlink()
 
-    def _refusal_of(self, login: Login) -> Refusal | None:
-        refusal = self._unsaved or Refusal.load(self._path)
+    def _refusal_of(self, login: Login) -> RefusedLogin | None:
+        refusal = self._unsaved or RefusedLogin.load(self._path)
         return refusal if refusal and refusal.fingerprint == _fingerprint(login, refusal.salt) else None
 
-    def _error(self, verb: str, refusal: Refusal) -> SetupError:
+    def _error(self, verb: str, refusal: RefusedLogin) -> SetupError:
         cause = _CAUSES.get(refusal.outcome)
         said = f"{refusal.outcome}: {cause or 'a code that nsebus does not know'}"
         saying = f', saying "{refusal.text}"' if refusal.text else ""

@@ -36,7 +36,8 @@ class MarketInspector:
     def inspect(self, frames: Sequence[bytes], at: int) -> Inspection:
         for frame in reversed(frames):
             if len(frame) > _LONGEST_HEARTBEAT or _codes(self._spec, frame) != self._heartbeat:
-                self._status.last_data, self._unopened = at, frame
+                self._status.last_data = at
+                self._unopened = frame
                 break
             self._status.last_heartbeat = at
         if self._status.last_heartbeat == at:
@@ -44,7 +45,9 @@ class MarketInspector:
         return Inspection()
 
     def on_idle(self) -> None:
-        frame, at, self._unopened = self._unopened, self._status.last_data, None
+        frame = self._unopened
+        at = self._status.last_data
+        self._unopened = None
         if not (frame and at):
             return
         layouts = (self._spec.messages.get(self._spec.batches.label(c)) for c in _codes(self._spec, frame))
@@ -71,7 +74,8 @@ class CorporateInspector:
     def inspect(self, frames: Sequence[bytes], at: int) -> Inspection:
         if self._source is not self._status.source:
             self._take_up_settings()
-        intact, damaged = [], False
+        intact = []
+        damaged = False
         for frame in frames:
             batches, rest = self._framing.split(self._framing.resized(frame))  # a datagram may hold several
             damaged |= bool(rest)
@@ -107,7 +111,8 @@ def inspector_for(status: ReceiverStatus) -> MarketInspector | CorporateInspecto
 
 
 def _codes(spec: FeedSpec, batch: bytes) -> set[int]:
-    codes, framing = set(), framing_of(spec.name)
+    codes = set()
+    framing = framing_of(spec.name)
     with suppress(DataError):
         for message in framing.messages(framing.resized(batch)):
             codes.add(message.code)

@@ -33,17 +33,20 @@ def connect(address: str, timeout: float) -> socket.socket:
 
 def log_in(link: socket.socket, address: str, source: Source, login: Login) -> tuple[Reply, bytes]:
     """NSE's reply, and the stream so far. Both are cleared of any password that the server quotes."""
-    framing, stream = framing_of(source.feed), b""
+    framing = framing_of(source.feed)
+    stream = b""
     deadline = time.monotonic() + source.timeout_seconds
     try:
         link.sendall(pack_login(source.feed, login))
         while time.monotonic() < deadline and len(stream) < _MOST_BEFORE_REPLY:
-            if not (data := link.recv(1 << 16)):
+            data = link.recv(1 << 16)
+            if not data:
                 raise ConnectionError("it hung up")
             stream += data
             batches, rest = framing.split(stream)
             for place, batch in enumerate(batches):
-                if reply := _reply_in(source.feed, batch):
+                reply = _reply_in(source.feed, batch)
+                if reply:
                     kept = _without(login.password, source.feed, batches[: place + 1])
                     return _masked(reply, login), b"".join((*kept, *batches[place + 1 :], rest))
             framing.batch_size(rest)

@@ -53,7 +53,8 @@ class TcpTransport:
 
     def _wait(self, seconds: float) -> None:
         """A new trade date cuts it short, so that a long wait costs nothing of the next day."""
-        until, day = time.monotonic() + seconds, trade_date_at(self._recorder.clock())
+        until = time.monotonic() + seconds
+        day = trade_date_at(self._recorder.clock())
         while (left := until - time.monotonic()) > 0 and day == trade_date_at(self._recorder.clock()):
             self._recorder.turned.set()
             if self._recorder.stopping.wait(min(left, _IDLE_SECONDS)):
@@ -126,7 +127,8 @@ class TcpTransport:
                     raise ConnectionError("it hung up")
                 heard_at = recorder.clock()
                 batches += self._take(data, heard_at)
-            if self._resender and (request := self._resender.request(recorder.clock())):
+            request = self._resender.request(recorder.clock()) if self._resender else None
+            if request:
                 link.sendall(request)
 
     def _take(self, data: bytes, at: int) -> int:
@@ -142,7 +144,8 @@ class TcpTransport:
 
     def _check_silence(self, heard_at: int, has_flowed: bool) -> None:
         """Outside its hours, a feed is given up only if it was flowing: FO's master comes before the open."""
-        at, limit = self._recorder.clock(), self._recorder.source.longest_silence
+        at = self._recorder.clock()
+        limit = self._recorder.source.longest_silence
         is_due = has_flowed or self._status.calendar.is_open(at)
         if is_due and at - heard_at > limit * SECOND and not self._status.is_finished:
             raise TimeoutError(f"no data or heartbeat for {limit:g} s")

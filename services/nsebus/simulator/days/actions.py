@@ -21,7 +21,10 @@ def price_multiple(number: int, day: date) -> int:
 def next_action(number: int, day: date) -> dict[str, Any]:
     """The fields of the notice that is sent on that day."""
     month = _next_month(day)
-    description, ex_date = _CYCLE[(month + number) % len(_CYCLE)][0], _ex_date(month)
+    return notice(_CYCLE[(month + number) % len(_CYCLE)][0], _ex_date(month))
+
+
+def notice(description: str, ex_date: date) -> dict[str, Any]:
     is_bonus = description.startswith("BONUS")
     dates = {"record_date": ex_date, "ex_date": ex_date, "date_type": "R"}
     return dates | {

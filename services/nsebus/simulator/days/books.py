@@ -3,8 +3,8 @@
 from typing import Any
 
 from nsebus.base.clock import SECOND
+from nsebus.base.naming import instrument_name
 from nsebus.codec.encoding import encode
-from nsebus.codec.naming import instrument_name
 from nsebus.feeds import fo
 from nsebus.simulator.days.contracts import Contract
 from nsebus.simulator.days.prices import Walk

@@ -8,6 +8,7 @@ from datetime import date, timedelta
 from random import Random
 from typing import Any, NamedTuple
 
+from nsebus.simulator.days.changes import DIVIDEND_STEPS, InstrumentChanges
 from nsebus.simulator.days.prices import DAILY_VOLATILITY, placeholder_symbol
 from nsebus.simulator.days.trading import on_tick, rupees
 
@@ -27,12 +28,13 @@ class Underlying(NamedTuple):
     lot: int
     obscurity: float
     """How many strikes from the money a NIFTY option would be, to trade as little."""
+    number: int
 
 
 _INDICES = (
-    Underlying("NIFTY", "IDX", 25_000_00, 50_00, 75, 0),
-    Underlying("BANKNIFTY", "IDX", 56_000_00, 100_00, 35, 5),
-    Underlying("FINNIFTY", "IDX", 27_000_00, 50_00, 65, 12),
+    Underlying("NIFTY", "IDX", 25_000_00, 50_00, 75, 0, 0),
+    Underlying("BANKNIFTY", "IDX", 56_000_00, 100_00, 35, 5, 1),
+    Underlying("FINNIFTY", "IDX", 27_000_00, 50_00, 65, 12, 2),
 )
 
 
@@ -51,6 +53,27 @@ class Contract(NamedTuple):
             "strike_price": rupees(self.strike) if self.option_type else None,
             "option_type": self.option_type,
         }
+
+    @property
+    def token(self) -> int:
+        """It stays the same from day to day, and is given out again four months later."""
+        chain = self.underlying.number * 4 + self.expiry.month % 4
+        steps = self.strike // self.underlying.strike_step
+        return 35_001 + (chain * 100_000 + steps) * 2 + (self.option_type == "PE")
+
+    def after(self, changes: InstrumentChanges) -> "Contract":
+        """As it is listed once those have been made."""
+        old = self.underlying
+        dividend = DIVIDEND_STEPS * old.strike_step * changes.has_paid_dividend(old.symbol)
+        shares = changes.shares_for_one(old.symbol)
+        new = old._replace(
+            symbol=changes.symbol(old.symbol),
+            spot=on_tick((old.spot - dividend) / shares),
+            lot=old.lot * shares,
+        )
+        strike = max(self.strike - dividend, self.strike // 100) // shares
+        expiry = self.expiry + timedelta(changes.has_moved_expiries(old.symbol))
+        return self._replace(underlying=new, expiry=expiry, strike=strike)
 
     def price(self, spot: float) -> int:
         forward = spot * (1 + _CARRY_A_DAY * self.days_left)
@@ -81,7 +104,10 @@ def trade_weights(count: int) -> list[float]:
 def _stock(number: int, random: Random) -> Underlying:
     step = random.choice((1_00, 2_50, 5_00, 10_00, 20_00, 50_00))
     spot = on_tick(step * random.uniform(80, 120))
-    return Underlying(placeholder_symbol(number), "STK", spot, step, 750_000 // step, 7 + math.log(number))
+    symbol = placeholder_symbol(number)
+    return Underlying(
+        symbol, "STK", spot, step, 750_000 // step, 7 + math.log(number), len(_INDICES) + number
+    )
 
 
 def _expiries(day: date) -> Iterator[date]:

@@ -22,6 +22,8 @@ class Size(NamedTuple):
     companies: int = 6
     minutes: int = FULL_DAY_MINUTES
     fo_version: FoVersion = "1.1"
+    changes_from: date | None = None
+    """The first day of a week in which instruments change."""
 
 
 class Batch(NamedTuple):

@@ -8,12 +8,13 @@ from random import Random
 from typing import Any
 
 from nsebus.base.clock import MINUTE, SECOND, to_datetime
+from nsebus.base.naming import instrument_name
 from nsebus.base.settings import Feed
 from nsebus.codec.encoding import encode
-from nsebus.codec.naming import instrument_name
 from nsebus.feeds import fo
 from nsebus.simulator.days.batching import Batcher
 from nsebus.simulator.days.books import Book
+from nsebus.simulator.days.changes import NO_CHANGES, InstrumentChanges
 from nsebus.simulator.days.contracts import Contract, list_contracts, trade_weights
 from nsebus.simulator.days.day import FULL_DAY_MINUTES, FoVersion, SimulatedDay, Size, session_of
 from nsebus.simulator.days.prices import Walk
@@ -30,7 +31,13 @@ _MARKETS = [{"market_type": kind, "eligible": kind == "N", "open": True} for kin
 
 def make_day(_feed: Feed, day: date, seed: int, size: Size) -> SimulatedDay:
     return fo_day(
-        day, seed, contracts=size.contracts, quotes=size.quotes, minutes=size.minutes, version=size.fo_version
+        day,
+        seed,
+        contracts=size.contracts,
+        quotes=size.quotes,
+        minutes=size.minutes,
+        version=size.fo_version,
+        changes=InstrumentChanges.on(day, size.changes_from),
     )
 
 
@@ -45,10 +52,11 @@ def fo_day(
     per_batch: int = 20,
     compress: bool = True,
     version: FoVersion = "1.1",
+    changes: InstrumentChanges = NO_CHANGES,
 ) -> SimulatedDay:
     """With `all_trade`, the first quotes are a trade in each contract; otherwise many never trade."""
     random, session = Random(f"fo {day} {seed}"), session_of(day, minutes)
-    books = _open_books(list_contracts(day, contracts, Random(seed)), session, random)
+    books = _open_books(list_contracts(day, contracts, Random(seed)), changes, session, random)
     made = SimulatedDay("fo", day)
     batcher = Batcher(made, per_batch, compress=compress)
     kinds: dict[str, tuple[str | None, int]] = {"FR": (None, fo.code("FR"))}
@@ -68,14 +76,17 @@ def fo_day(
     return made
 
 
-def _open_books(contracts: Sequence[Contract], session: TradingHours, random: Random) -> list[Book]:
+def _open_books(
+    usual: Sequence[Contract], changes: InstrumentChanges, session: TradingHours, random: Random
+) -> list[Book]:
+    contracts = [contract.after(changes) for contract in usual]
     underlyings = dict.fromkeys(contract.underlying for contract in contracts)
     spots = {underlying: Walk(random, session.open, underlying.spot) for underlying in underlyings}
     books = []
-    for token, contract in enumerate(contracts, 35_001):
+    for before, contract in zip(usual, contracts, strict=True):
         price, band = contract.price(contract.underlying.spot), contract.underlying.spot // 50 * TICK
         master = {
-            "token": token,
+            "token": before.token,
             "category": "1",
             "low_price_range": rupees(max(price - band, TICK)),
             "high_price_range": rupees(price + band),

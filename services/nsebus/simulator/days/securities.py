@@ -6,28 +6,44 @@ from typing import Any
 
 from nsebus.base.clock import MINUTE, to_datetime
 from nsebus.simulator.days.actions import price_multiple
+from nsebus.simulator.days.changes import NO_CHANGES, InstrumentChanges
 from nsebus.simulator.days.prices import Walk, placeholder_company, placeholder_symbol
 from nsebus.simulator.days.trading import TICK, Traded, TradingHours, on_tick, rupees
 
 PRE_OPEN_STARTS, PRE_OPEN_MATCHES = -15 * MINUTE, -7 * MINUTE
 """From the open."""
+BE_TOKENS = 2_000_000
+"""Added to a share's token while it is in that series."""
 
 
-class Security:
+class SimulatedSecurity:
     """What it is depends on the seed alone, so that one day's master holds for the next."""
 
     def __init__(
-        self, number: int, seed: int, session: TradingHours, random: Random, series: str = "EQ"
+        self,
+        number: int,
+        seed: int,
+        session: TradingHours,
+        random: Random,
+        series: str = "EQ",
+        changes: InstrumentChanges = NO_CHANGES,
     ) -> None:
+        usual = placeholder_symbol(number)
+        symbol = changes.symbol(usual)
+        token = 100 + number
+        if changes.is_in_be(usual):
+            series = "BE"
+            token += BE_TOKENS
         standing = Random(f"security {number} {seed}")
         reference = on_tick(min(standing.lognormvariate(10.8, 1) + 10_00, 8000_00))
         reference *= price_multiple(number, to_datetime(session.open).date())
+        reference = on_tick(reference / changes.shares_for_one(usual))
         self.number = number
-        self.instrument = f"{placeholder_symbol(number)}-{series}"
+        self.instrument = f"{symbol}-{series}"
         self.traded = Traded(session, reference)
         self.listing: dict[str, Any] = {
-            "token": 100 + number,
-            "symbol": placeholder_symbol(number),
+            "token": token,
+            "symbol": symbol,
             "series": series,
             "isin": f"XX{number:010}",
             "company_name": placeholder_company(number),
@@ -75,17 +91,28 @@ class Security:
 
 
 class CashMarket:
-    def __init__(self, count: int, seed: int, session: TradingHours, random: Random) -> None:
-        self.normal = [Security(number, seed, session, random) for number in range(1, count + 1)]
+    def __init__(
+        self,
+        count: int,
+        seed: int,
+        session: TradingHours,
+        random: Random,
+        changes: InstrumentChanges = NO_CHANGES,
+    ) -> None:
+        self.changes = changes
+        self.normal = [
+            SimulatedSecurity(number, seed, session, random, changes=changes)
+            for number in range(1, count + 1)
+        ]
         self.auctioned = {
-            "C": Security(count + 1, seed, session, random, "SM"),
-            "G": Security(count + 2, seed, session, random, "BE"),
+            "C": SimulatedSecurity(count + 1, seed, session, random, "SM"),
+            "G": SimulatedSecurity(count + 2, seed, session, random, "BE"),
         }
         """By market type."""
         self.listed = [*self.normal, *self.auctioned.values()]
         self._random = random
 
-    def active(self) -> Iterator[Security]:
+    def active(self) -> Iterator[SimulatedSecurity]:
         """Those that trade in the next interval: the first few always, and the others less and less."""
         return (security for security in self.normal if self._random.random() < 2 / security.number**0.5)
 

@@ -14,10 +14,11 @@ from nsebus.feeds import snapshot
 from nsebus.feeds.files import folder_name
 from nsebus.feeds.indices import INDEX_NAMES, INDIA_VIX
 from nsebus.feeds.layout import Layout
+from nsebus.simulator.days.changes import MOVED_SYMBOL, NO_CHANGES, InstrumentChanges
 from nsebus.simulator.days.day import FULL_DAY_MINUTES, File, SimulatedDay, Size, session_of, weekday_from
 from nsebus.simulator.days.prices import Walk
-from nsebus.simulator.days.securities import PRE_OPEN_MATCHES, PRE_OPEN_STARTS, CashMarket, Security
-from nsebus.simulator.days.trading import Candle, Traded, rupees
+from nsebus.simulator.days.securities import PRE_OPEN_MATCHES, PRE_OPEN_STARTS, CashMarket, SimulatedSecurity
+from nsebus.simulator.days.trading import Candle, Traded, TradingHours, rupees
 
 ROOT = "CM01"
 _INDEX_LEVELS = {0: 25_000_00, 1: 36_000_00, 4: 56_000_00, INDIA_VIX: 12_50}
@@ -27,21 +28,34 @@ _AUCTION_MINUTES = 3
 
 
 def make_day(_feed: Feed, day: date, seed: int, size: Size) -> SimulatedDay:
-    return snapshot_day(day, seed, securities=size.securities, minutes=size.minutes)
+    return snapshot_day(
+        day,
+        seed,
+        securities=size.securities,
+        minutes=size.minutes,
+        changes=InstrumentChanges.on(day, size.changes_from),
+    )
 
 
 def snapshot_day(
-    day: date, seed: int = 0, *, securities: int = 50, minutes: int = FULL_DAY_MINUTES
+    day: date,
+    seed: int = 0,
+    *,
+    securities: int = 50,
+    minutes: int = FULL_DAY_MINUTES,
+    changes: InstrumentChanges = NO_CHANGES,
 ) -> SimulatedDay:
     """The one-minute product. Its first file is the previous weekday's master, which the day's files need."""
     random, session = Random(f"snapshot {day} {seed}"), session_of(day, minutes)
-    market = CashMarket(securities, seed, session, random)
+    market = CashMarket(securities, seed, session, random, changes)
     indices = {
         token: (Walk(random, session.open, level), Traded(session, level))
         for token, level in _INDEX_LEVELS.items()
     }
     files = _Files(SimulatedDay("snapshot", day))
-    files.master(session.open + PRE_OPEN_STARTS, weekday_from(day, -1), market.listed)
+    before = changes._replace(day=max(changes.day - 1, 0))
+    listed_before = _listed(CashMarket(securities, seed, session, random, before), seed, session)
+    files.master(session.open + PRE_OPEN_STARTS, weekday_from(day, -1), listed_before)
     at = session.open + PRE_OPEN_MATCHES
     files.numbered(at, "mkt", snapshot.QUOTE, [_quote(s, [at], at) for s in market.active()])
     for start in range(session.open, session.close, MINUTE):
@@ -55,12 +69,24 @@ def snapshot_day(
                 record = encode_snapshot(snapshot.AUCTIONS, snapshot.AUCTION, security.auction(end, kind))
                 files.numbered(end, _AUCTION_FILES[kind], snapshot.AUCTION, [record])
     files.bhavcopy(session.close + 90 * MINUTE, [s for s in market.normal if s.traded.minutes])
-    files.master(session.close + 120 * MINUTE, day, market.listed)
+    files.master(session.close + 120 * MINUTE, day, _listed(market, seed, session))
     files.day.traded = market.traded() | {INDEX_NAMES[token]: indices[token][1] for token in indices}
     return files.day
 
 
-def _quote(security: Security, times: Sequence[int], stamp: int) -> bytes:
+def _listed(market: CashMarket, seed: int, session: TradingHours) -> list[SimulatedSecurity]:
+    """A master has a share's other series too, so that the next day's quotes can be named by it."""
+    if market.changes.bonus_date is None:
+        return market.listed
+    other = market.changes._replace(day=0 if market.changes.is_in_be(MOVED_SYMBOL) else 2)
+    moved = [each for each in market.normal if each.listing["symbol"] == MOVED_SYMBOL]
+    return [
+        *market.listed,
+        *(SimulatedSecurity(each.number, seed, session, Random(0), changes=other) for each in moved),
+    ]
+
+
+def _quote(security: SimulatedSecurity, times: Sequence[int], stamp: int) -> bytes:
     traded, before = security.traded, security.traded.day.volume
     prices = []
     for at in times:
@@ -107,7 +133,7 @@ class _Files:
         path = f"DATA/{folder_name(self.day.date)}/{self._numbers[kind]}.{kind}.gz"
         self._add(layout, File(at, path, gzip.compress(b"".join(records), mtime=0), kind, len(records)))
 
-    def master(self, at: int, made_on: date, securities: Iterable[Security]) -> None:
+    def master(self, at: int, made_on: date, securities: Iterable[SimulatedSecurity]) -> None:
         records = []
         for security in securities:
             low, high = (security.listing[f"{end}_price_range"] for end in ("low", "high"))
@@ -116,7 +142,7 @@ class _Files:
         path = f"SECURITY/{folder_name(made_on)}/Securities.DAT"
         self._add(snapshot.SECURITY, File(at, path, b"".join(records), None, len(records)))
 
-    def bhavcopy(self, at: int, securities: Iterable[Security]) -> None:
+    def bhavcopy(self, at: int, securities: Iterable[SimulatedSecurity]) -> None:
         lines = [encode(snapshot.EOD, s.listing | s.traded.at_end_of_day()) + b"\r\n" for s in securities]
         path = f"BHAVCOPY/{folder_name(self.day.date)}/CMBhavcopy_{self.day.date:%d%m%Y}.txt"
         self._add(snapshot.EOD, File(at, path, b"".join(lines), None, len(lines)))

@@ -11,8 +11,9 @@ from nsebus.codec.encoding import encode_row
 from nsebus.feeds.files import CSV
 from nsebus.feeds.stockwise import MESSAGES
 from nsebus.simulator.days import actions
+from nsebus.simulator.days.changes import BONUS_DAY, NO_CHANGES, InstrumentChanges
 from nsebus.simulator.days.day import FULL_DAY_MINUTES, USER, File, SimulatedDay, Size, session_of
-from nsebus.simulator.days.securities import PRE_OPEN_MATCHES, PRE_OPEN_STARTS, CashMarket, Security
+from nsebus.simulator.days.securities import PRE_OPEN_MATCHES, PRE_OPEN_STARTS, CashMarket, SimulatedSecurity
 from nsebus.simulator.days.trading import TradingHours, rupees
 
 Row = tuple[str, Mapping[str, Any]]
@@ -22,14 +23,25 @@ _NORMAL = {"market_type": "N"}
 
 
 def make_day(_feed: Feed, day: date, seed: int, size: Size) -> SimulatedDay:
-    return stockwise_day(day, seed, securities=size.securities, minutes=size.minutes)
+    return stockwise_day(
+        day,
+        seed,
+        securities=size.securities,
+        minutes=size.minutes,
+        changes=InstrumentChanges.on(day, size.changes_from),
+    )
 
 
 def stockwise_day(
-    day: date, seed: int = 0, *, securities: int = 20, minutes: int = FULL_DAY_MINUTES
+    day: date,
+    seed: int = 0,
+    *,
+    securities: int = 20,
+    minutes: int = FULL_DAY_MINUTES,
+    changes: InstrumentChanges = NO_CHANGES,
 ) -> SimulatedDay:
     random, session = Random(f"stockwise {day} {seed}"), session_of(day, minutes)
-    market = CashMarket(securities, seed, session, random)
+    market = CashMarket(securities, seed, session, random, changes)
     made = SimulatedDay("stockwise", day)
     for at, rows in _files(market, session, random):
         data = b"".join(encode_row(code, MESSAGES[code], record) + b"\r\n" for code, record in rows)
@@ -64,7 +76,7 @@ def _master(market: CashMarket) -> list[Row]:
     return rows
 
 
-def _trade(security: Security, at: int) -> dict[str, Any]:
+def _trade(security: SimulatedSecurity, at: int) -> dict[str, Any]:
     security.trade(at)
     return security.quote(at)
 
@@ -91,6 +103,8 @@ def _end_of_day(market: CashMarket, at: int) -> Iterator[Row]:
         "description": "DIVIDEND RS 2.50, INTERIM",
     }
     yield "CU", first | dividend
+    if market.changes.bonus_date and market.changes.day < BONUS_DAY:
+        yield "CU", first | actions.notice("BONUS 1:1", market.changes.bonus_date)
     for security in market.normal:
         if security.number in actions.NUMBERS:
             yield "CU", security.listing | actions.next_action(security.number, to_datetime(at).date())

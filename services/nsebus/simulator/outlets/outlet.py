@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import ClassVar
 
 from nsebus.base.errors import SetupError
-from nsebus.base.ports import free_port
 from nsebus.base.settings import Feed
 from nsebus.codec.frames import framing_of
 from nsebus.feeds import corporate_v2
 from nsebus.feeds.catalogue import SPECS
+from nsebus.runtime.ports import free_port
 from nsebus.simulator.days.corporate import V2_CODES
 from nsebus.simulator.days.day import Event, SimulatedDay
 from nsebus.simulator.faults import DATA_FAULTS, Delivery, Fault, Faults

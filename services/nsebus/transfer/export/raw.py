@@ -24,18 +24,21 @@ _LONGEST_NAME = 255
 
 
 def write_raw(output: Path, feed: Feed, raws: Iterable[Raw], notice: Notice) -> None:
-    (_write_folder if SPECS[feed].is_files else _write_capture)(output, raws, notice)
+    spec = SPECS[feed]
+    if spec.is_files:
+        _write_folder(output, raws, notice)
+    else:
+        _write_capture(output, raws, notice, mode=0o666 if spec.market else 0o600)  # filings hold PANs
 
 
-def _write_capture(output: Path, raws: Iterable[Raw], notice: Notice) -> None:
+def _write_capture(output: Path, raws: Iterable[Raw], notice: Notice, mode: int) -> None:
     days = set()
-    with (
-        replacing(output) as draft,
-        gzip.GzipFile(draft, "wb", 6) if output.suffix.lower() == ".gz" else draft.open("wb") as file,
-    ):
-        for raw in raws:
-            days.add(raw.receipt.trade_date)
-            file.write(raw.data)
+    with replacing(output) as draft:
+        draft.touch(mode)
+        with gzip.GzipFile(draft, "wb", 6) if output.suffix.lower() == ".gz" else draft.open("wb") as file:
+            for raw in raws:
+                days.add(raw.receipt.trade_date)
+                file.write(raw.data)
     if len(days) > 1:
         notice(
             f"{output} holds {len(days)} trade dates, {min(days)} to {max(days)}, and ingest gives a capture "
@@ -47,11 +50,13 @@ def _write_folder(output: Path, raws: Iterable[Raw], notice: Notice) -> None:
     if output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise SetupError(f"{output} exists, and these files need a folder to themselves; give a new name")
     output = output.resolve()
-    draft, assembler = output.with_name(f".{output.name[:200]}.{os.getpid()}.part"), Assembler()
+    draft = output.with_name(f".{output.name[:200]}.{os.getpid()}.part")
+    assembler = Assembler()
     draft.mkdir()
     try:
         for file in filter(None, map(assembler.add, raws)):
-            if place := _place_of(file):
+            place = _place_of(file)
+            if place:
                 _store(draft, place, file.content)
             else:
                 notice(f"left out {file.name!r:.80}, which is not the name of one of NSE's files")

@@ -8,11 +8,11 @@ from typing import Any
 import fastavro
 from confluent_kafka import Message
 
+from nsebus.avro.schema import Schema
 from nsebus.base.errors import SetupError
-from nsebus.bus.reader.messages import named_record_reader, record_reader, row_reader
-from nsebus.bus.reader.stream import TopicStream
 from nsebus.codec.json_lines import to_json, to_text
-from nsebus.codec.schema import Schema
+from nsebus.reader.messages import named_record_reader, record_reader, row_reader
+from nsebus.reader.stream import TopicStream
 
 Read = Callable[[Callable[[Message], Any]], Iterator[Any]]
 """Gives the selected records, each as the function reads it."""
@@ -33,10 +33,8 @@ def write_avro(path: Path, streams: Sequence[TopicStream], read: Read) -> None:
 
 
 def write_parquet(path: Path, streams: Sequence[TopicStream], read: Read) -> None:
-    try:
-        from nsebus.transfer.export.parquet import write_rows
-    except ModuleNotFoundError:
-        raise SetupError("Parquet needs pyarrow; run: pip install pyarrow") from None
+    from nsebus.transfer.export.parquet import write_rows  # pyarrow is slow to import
+
     stream = _only(streams)
     write_rows(path, stream.schema or {}, read(row_reader(stream, stream.fields, native=True)))
 
@@ -80,4 +78,4 @@ def csv_cell(value: Any) -> Any:
         return "true" if value else "false"
     if value is None or isinstance(value, int | float):
         return value
-    return to_json(value) if isinstance(value, list | dict) else to_text(value)  # type: ignore[arg-type]
+    return to_json(value) if isinstance(value, list | dict) else to_text(value)

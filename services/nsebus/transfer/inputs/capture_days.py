@@ -33,7 +33,8 @@ class SegmentFinder:
     def __init__(self, source: Source) -> None:
         self.segments: list[NumberingRun] = []
         self.batches = 0
-        self._source, self._framing = source, framing_of(source.feed)
+        self._source = source
+        self._framing = framing_of(source.feed)
         self._recognise = Recogniser(source.feed, source)
         self._last_number = 0
         self._is_new_file = False
@@ -67,7 +68,8 @@ class SegmentFinder:
             if self._starts_segment(messages[0]):
                 self.segments.append(NumberingRun(self.batches, messages[0].sequence, self._is_new_file))
                 self._first_stamped.clear()
-            self._is_new_file, self._last_number = False, messages[-1].sequence
+            self._is_new_file = False
+            self._last_number = messages[-1].sequence
             self._count_stamps(messages, len(batches))
         self.batches += len(batches)
 
@@ -84,7 +86,8 @@ class SegmentFinder:
             layout = self._recognise(message).layout
             is_intact = self._source.checksum == "warn" or message.checksum_holds
             if layout and "ts_event" in layout.cells and is_intact:
-                if stamp := stamp_in(layout, message.data[layout.span("ts_event")]):
+                stamp = stamp_in(layout, message.data[layout.span("ts_event")])
+                if stamp:
                     self.segments[-1].stamps[stamp] += weight
                 if stamp and len(self._first_stamped) < _REMEMBERED:
                     self._first_stamped.add(message.wire)

@@ -1,18 +1,27 @@
-"""Reads the batches in a capture: as they came end to end, or in pcap or pcapng; gzipped or not."""
+"""Reads the batches in a capture, end to end or in pcap or pcapng, and tells which feed they are of."""
 
-import gzip
-import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
+from io import BufferedIOBase
+from itertools import islice
 from pathlib import Path
-from typing import IO, cast
 
-from nsebus.base.errors import DataError, Reason
-from nsebus.codec.captures import Splitter, find_sound
-from nsebus.codec.frames import Framing
-from nsebus.codec.gzip_files import GZIP_MAGIC
+from nsebus.base.errors import DataError
+from nsebus.base.settings import Feed, Source
+from nsebus.codec.captures import Splitter, find_sound, is_sound
+from nsebus.codec.frames import (
+    BATCH_HEADER_SIZE,
+    FLAGS,
+    Framing,
+    Message,
+    framing_of,
+)
+from nsebus.codec.gzip_files import inflating
+from nsebus.feeds.catalogue import SPECS
 from nsebus.transfer.inputs.packets import Flow, Payload, is_packet_capture, read_payloads
 
+_BATCHES_TO_TELL_FEED = 20
 Stamped = tuple[int | None, bytes]
 """A batch, with its time of receipt if the capture has one."""
 
@@ -20,33 +29,66 @@ _READ_BYTES = 1 << 18
 _PROBATION_BYTES = 1 << 17
 
 
+def _messages(path: Path, framing: Framing, batches: int) -> Iterator[Message]:
+    with suppress(DataError):
+        for _, data in islice(read_capture(path, framing), batches):
+            batch = framing.resized(data)
+            if is_sound(framing, batch):
+                yield from framing.messages(batch)
+
+
+def capture_feeds(path: Path, expected: Source) -> list[Feed]:
+    """The feeds that a capture could be of; none if it holds no batch."""
+    specs = [spec for spec in (expected.spec, *SPECS.values()) if not spec.is_files]
+    for framing in dict.fromkeys(framing_of(spec.name) for spec in specs):
+        messages = list(_messages(path, framing, _BATCHES_TO_TELL_FEED))
+        if messages:
+            alike = [spec for spec in SPECS.values() if spec in specs and framing_of(spec.name) is framing]
+            sources = [expected if spec is expected.spec else Source(feed=spec.name) for spec in alike]
+            fitting = [source for source in sources if any(_fits(source, message) for message in messages)]
+            return [source.feed for source in fitting or sources]
+    return []
+
+
+def starts_as_batch(path: Path) -> bool:
+    """Tells a capture with no sound batch from some other file. An empty one counts."""
+    start = b""
+    with suppress(DataError), path.open("rb") as file, inflating(file) as stream:
+        start = stream.read(BATCH_HEADER_SIZE)
+    # Text may start with 0 or 1 too, but has no zero byte where a batch has its count.
+    return start[:1] in b"\x00\x01" or (start[0] in FLAGS and 0 in start[3:BATCH_HEADER_SIZE])
+
+
+def _fits(source: Source, message: Message) -> bool:
+    types = source.message_types
+    own = source.spec.batches.label(message.code)
+    labels = types.keys() if source.spec.names_its_codes else types.keys() & {own}
+    return bool(message.data) and any(len(message.data) in types[label].layouts for label in labels)
+
+
 def read_capture(
     path: Path, framing: Framing, advance: Callable[[int], None] = lambda _: None
 ) -> Iterator[Stamped]:
     """Tells `advance` of the bytes read. Raises DataError at the end if the gzip or pcap is damaged."""
-    with path.open("rb") as file:
-        stream = cast(IO[bytes], gzip.GzipFile(fileobj=file)) if file.peek(2).startswith(GZIP_MAGIC) else file
+    with path.open("rb") as file, inflating(file) as stream:
+        is_packets = is_packet_capture(stream.read(4))
+        stream.seek(0)
         reported = 0
-        try:
-            is_packets = is_packet_capture(stream.read(4))
-            stream.seek(0)
-            for count, stamped in enumerate((_from_packets if is_packets else _from_stream)(stream, framing)):
-                yield stamped
-                if count % 256 == 0:
-                    advance(file.tell() - reported)
-                    reported = file.tell()
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise DataError(Reason.TRUNCATED, f"the gzip stream is cut off or damaged ({error})") from None
+        for count, stamped in enumerate((_from_packets if is_packets else _from_stream)(stream, framing)):
+            yield stamped
+            if count % 256 == 0:
+                advance(file.tell() - reported)
+                reported = file.tell()
         advance(file.tell() - reported)
 
 
-def _from_stream(stream: IO[bytes], framing: Framing) -> Iterator[Stamped]:
+def _from_stream(stream: BufferedIOBase, framing: Framing) -> Iterator[Stamped]:
     splitter = Splitter(framing)
     try:
         # read1, since read would lose what it had inflated before a cut.
-        while data := stream.read1(_READ_BYTES):  # type: ignore[attr-defined]
+        for data in iter(lambda: stream.read1(_READ_BYTES), b""):
             yield from ((None, batch) for batch in splitter.feed(data))
-    except (EOFError, gzip.BadGzipFile, zlib.error):
+    except Exception:
         yield from ((None, batch) for batch in splitter.finish())
         raise
     yield from ((None, batch) for batch in splitter.finish())
@@ -89,7 +131,7 @@ class _Conversation:
         yield from ((payload.ts_recv, batch) for batch in batches if batch)
 
 
-def _from_packets(stream: IO[bytes], framing: Framing) -> Iterator[Stamped]:
+def _from_packets(stream: BufferedIOBase, framing: Framing) -> Iterator[Stamped]:
     conversations: dict[Flow, _Conversation] = {}
     fault: Exception | None = None
     try:
@@ -97,7 +139,7 @@ def _from_packets(stream: IO[bytes], framing: Framing) -> Iterator[Stamped]:
             if payload.flow not in conversations:
                 conversations[payload.flow] = _Conversation(Splitter(framing))
             yield from conversations[payload.flow].take(payload, framing)
-    except (DataError, EOFError, gzip.BadGzipFile, zlib.error) as error:
+    except Exception as error:  # what came before the damage is given first
         fault = error
     for conversation in conversations.values():
         yield from conversation.finish()

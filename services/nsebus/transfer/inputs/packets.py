@@ -4,7 +4,8 @@ import heapq
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import IO, Any, NamedTuple
+from io import BufferedIOBase
+from typing import Any, NamedTuple
 
 import dpkt
 
@@ -56,12 +57,14 @@ class _TcpStream:
     def release(self, flow: Flow, may_hold: int) -> Iterator[Payload]:
         while self.held and (self.held[0][0] <= self.expected or len(self.held) > may_hold):
             start, ts_recv, data = heapq.heappop(self.held)
-            if fresh := data[max(0, self.expected - start) :]:
+            fresh = data[max(0, self.expected - start) :]
+            if fresh:
                 yield Payload(ts_recv, flow, True, fresh, self.is_new or start > self.expected)
-                self.expected, self.is_new = start + len(data), False
+                self.expected = start + len(data)
+                self.is_new = False
 
 
-def read_payloads(file: IO[bytes]) -> Iterator[Payload]:
+def read_payloads(file: BufferedIOBase) -> Iterator[Payload]:
     """Raises DataError at the end if the file is damaged, having given all that came before."""
     streams: dict[Flow, _TcpStream] = {}
     fault = None
@@ -89,7 +92,7 @@ def read_payloads(file: IO[bytes]) -> Iterator[Payload]:
         raise fault
 
 
-def _segments(file: IO[bytes]) -> Iterator[tuple[int, Any, Any]]:
+def _segments(file: BufferedIOBase) -> Iterator[tuple[int, Any, Any]]:
     reader = dpkt.pcap.UniversalReader(file)
     link = reader.datalink()
     if link not in _LINKS and link not in _RAW_IP_LINKS:

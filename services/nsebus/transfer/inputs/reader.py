@@ -1,5 +1,6 @@
 """What `inspect` and `ingest` read: checked, dated and put in order before any of it is used."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -11,18 +12,42 @@ from typing import NamedTuple
 from nsebus.base.clock import now, trade_date_at
 from nsebus.base.errors import DataError, SetupError
 from nsebus.base.settings import Source
-from nsebus.base.text import decode_document
 from nsebus.bus.raw import Raw, Receipt, file_records, new_ingest_origin
 from nsebus.codec.frames import framing_of
 from nsebus.codec.gzip_files import gunzip, too_large
 from nsebus.codec.sheets import has_rows
 from nsebus.codec.stamps import file_stamps, likeliest_day, stamped_days
+from nsebus.codec.text import decode_document
 from nsebus.feeds import stockwise
 from nsebus.feeds.files import CSV, FileName, parse_name
-from nsebus.transfer.inputs import identify
 from nsebus.transfer.inputs.capture_days import NumberingRun, SegmentFinder, date_the_rest
-from nsebus.transfer.inputs.captures import read_capture
-from nsebus.transfer.inputs.paths import files_in
+from nsebus.transfer.inputs.captures import capture_feeds, read_capture, starts_as_batch
+
+
+def files_in(path: Path) -> list[Path]:
+    if not path.exists():
+        raise SetupError(f"{path} does not exist; check the path")
+    if not path.is_dir() and not path.is_file():
+        raise SetupError(f"{path} is not a regular file; save its content to one first")
+    files = sorted(_walk(path, set()), key=_naturally)
+    if not files:
+        raise SetupError(f"{path} holds no file; check the path")
+    return files
+
+
+def _walk(path: Path, entered: set[Path]) -> Iterator[Path]:
+    """`rglob` would pass over a linked or unreadable folder without a word."""
+    if path.is_file():
+        yield path
+    elif path.is_dir() and path.resolve() not in entered:
+        entered.add(path.resolve())
+        for entry in sorted(path.iterdir(), key=Path.is_symlink):
+            yield from _walk(entry, entered)
+
+
+def _naturally(path: Path) -> list[str]:
+    """Puts part-2 before part-10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"([0-9]+)", str(path))]
 
 
 class DatedFile(NamedTuple):
@@ -44,13 +69,19 @@ class InputReader:
         *,
         force_date: bool = False,
     ) -> None:
-        self._source, self._date, self._limit, self._notice = source, trade_date, max_file_bytes, notice
-        self._force_date, self._today = force_date, trade_date_at(now())
+        self._source = source
+        self._date = trade_date
+        self._limit = max_file_bytes
+        self._notice = notice
+        self._force_date = force_date
+        self._today = trade_date_at(now())
         self.origin = new_ingest_origin()
         self.damaged = False
         """Whether reading met a cut gzip or pcap file, which leaves no bytes to make a dead letter of."""
         self.wrong_date: str | None = None
         """Says so, if most of the stamps contradict `trade_date` or the files' names."""
+        self.is_undated = False
+        """Whether nothing says which day the input is of, so that it is read as today's."""
         self.files: list[DatedFile] = []
         self._segments: list[NumberingRun] = []
         found = [file for path in paths for file in files_in(path)]
@@ -61,6 +92,8 @@ class InputReader:
             self.paths = self._choose_captures(found)
             if source.spec.market:  # a filing's stamp need not be of the day that it is sent on
                 self._date_captures()
+            has_date = trade_date or any(segment.trade_date for segment in self._segments)
+            self.is_undated = not has_date and any(map(self._lacks_times, self.paths))
 
     @property
     def size(self) -> int:
@@ -77,13 +110,16 @@ class InputReader:
                 advance(len(raw.data))
 
     def _capture_raws(self, advance: Callable[[int], None]) -> Iterator[Raw]:
-        feed, origin, places = self._source.feed, self.origin, count()
+        feed = self._source.feed
+        origin = self.origin
+        places = count()
         starting = {segment.start: segment for segment in self._segments[1:]}
         day = (self._segments[0].trade_date if self._segments else None) or self._date
         for path in self.paths:
             try:
                 for ts_recv, batch in read_capture(path, framing_of(feed), advance):
-                    if segment := starting.get(next(places)):
+                    segment = starting.get(next(places))
+                    if segment:
                         if segment.starts_file and segment.trade_date == day:
                             # Or the decoder would take a second capture of the day for a restart.
                             origin = f"{self.origin}.{segment.start}"
@@ -94,11 +130,18 @@ class InputReader:
                 self.damaged = True
                 self._notice(f"{path}: {error}; what came before was read")
 
+    def _lacks_times(self, capture: Path) -> bool:
+        with suppress(DataError):  # reported when the capture is loaded
+            for ts_recv, _ in read_capture(capture, framing_of(self._source.feed)):
+                return not ts_recv
+        return False
+
     def _date_captures(self) -> None:
         finder = SegmentFinder(self._source)
         for path in self.paths:
             finder.read(batch for _, batch in read_capture(path, framing_of(self._source.feed)))
-        self._segments, all_days = finder.segments, Counter[date]()
+        self._segments = finder.segments
+        all_days = Counter[date]()
         for segment in self._segments:
             days = stamped_days(segment.stamps, self._source, self._today, self._date)
             all_days += days
@@ -137,6 +180,7 @@ class InputReader:
                 found = [(self._date if day == claim else day, name, path) for day, name, path in found]
             elif misdated[claim]:
                 self._report_misdated(claim, misdated[claim], days)
+        self.is_undated = not any(day for day, _, _ in found)
         # An undated master beside dated files belongs with the earliest of them.
         earliest = min((day for day, _, _ in found if day), default=self._today)
         dated = (DatedFile(path, name, day or earliest) for day, name, path in found)
@@ -153,11 +197,13 @@ class InputReader:
             self.wrong_date = f"{files} stamped {stamped}, but --date is {claim}; leave out --date"
 
     def _choose_captures(self, files: list[Path]) -> list[Path]:
-        feed, chosen, complaints = self._source.feed, [], []
+        feed = self._source.feed
+        chosen = []
+        complaints = []
         for file in files:
-            feeds = identify.capture_feeds(file, self._source)
+            feeds = capture_feeds(file, self._source)
             is_other = feeds or parse_name(file) or file.name.startswith(".")
-            if feed in feeds or (not is_other and identify.starts_as_batch(file)):
+            if feed in feeds or (not is_other and starts_as_batch(file)):
                 chosen.append(file)
             else:
                 complaints.append(
@@ -166,7 +212,10 @@ class InputReader:
         return self._accept(chosen, complaints)
 
     def _choose_files(self, files: list[Path]) -> list[Path]:
-        feed, spec, chosen, complaints = self._source.feed, self._source.spec.files, [], []
+        feed = self._source.feed
+        spec = self._source.spec.files
+        chosen = []
+        complaints = []
         for file in files:
             name = parse_name(file)
             unknown = f"{file} is no {feed} file; their names are like {spec.example_names}"
@@ -193,7 +242,7 @@ class InputReader:
     def _wrong_feed(self, file: Path) -> str | None:
         name = parse_name(file)
         by_name = [name.feed] if name and name.feed != self._source.feed else []
-        feeds = identify.capture_feeds(file, self._source)
+        feeds = capture_feeds(file, self._source)
         is_named_as_csv = name is not None and name.kind == CSV
         if not feeds and is_named_as_csv and not self._has_stockwise_rows(file):
             return (

@@ -11,7 +11,7 @@ class WholeFile(NamedTuple):
     name: str
     receipt: Receipt
     content: bytes
-    offsets: list[int]
+    chunks: list[Raw]
 
 
 class Assembler:
@@ -25,7 +25,8 @@ class Assembler:
 
     def add(self, raw: Raw) -> WholeFile | None:
         """The file, if this record completes one."""
-        receipt, chunk = raw.receipt, raw.receipt.chunk
+        receipt = raw.receipt
+        chunk = raw.receipt.chunk
         if chunk is None:
             return None
         key = (chunk.name, chunk.digest, chunk.total, receipt.origin, receipt.trade_date)
@@ -39,4 +40,4 @@ class Assembler:
             held.clear()
             return None
         del self._chunks[key]
-        return WholeFile(chunk.name, receipt, content, sorted(each.offset for each in in_order))
+        return WholeFile(chunk.name, receipt, content, in_order)

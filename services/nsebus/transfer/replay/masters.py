@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from nsebus.base.errors import DataError
-from nsebus.base.text import decode_document
 from nsebus.bus.raw import Raw, file_records
 from nsebus.codec.frames import framing_of
 from nsebus.codec.gzip_files import gunzip
+from nsebus.codec.text import decode_document
 from nsebus.feeds.spec import FeedSpec
 from nsebus.transfer.replay.files import Assembler
 
@@ -22,7 +22,8 @@ def masters_in(spec: FeedSpec, raws: Iterable[Raw], limit: int) -> Iterator[Raw]
 
 
 def _messages(spec: FeedSpec, label: str, raws: Iterable[Raw]) -> Iterator[Raw]:
-    framing, code = framing_of(spec.name), spec.batches.code(label)
+    framing = framing_of(spec.name)
+    code = spec.batches.code(label)
     # A search for the code spares stepping through a morning of quotes.
     may_hold_one = re.compile(rb"(?:^|\r)" + re.escape(code.to_bytes(2, spec.batches.byte_order))).search
     for raw in raws:
@@ -43,5 +44,6 @@ def _rows(label: str, raws: Iterable[Raw], limit: int) -> Iterator[Raw]:
     )
     for file in filter(None, map(Assembler().add, raws)):
         with suppress(DataError):
-            if rows := row.findall(decode_document(gunzip(file.content, limit))):
+            rows = row.findall(decode_document(gunzip(file.content, limit)))
+            if rows:
                 yield from file_records(file.receipt, file.name, "".join(rows).encode())

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 
 from nsebus.bus.raw import Raw
-from nsebus.bus.reader.pace import Pace
+from nsebus.reader.pace import Pace
 
 
 def paced(

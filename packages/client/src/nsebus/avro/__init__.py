@@ -1,0 +1,1 @@
+"""Schemas, and Avro records as rows: compiled, or through fastavro."""

@@ -1,0 +1,1 @@
+"""Names change and instruments do not: the links between names, and the closes that follow them."""

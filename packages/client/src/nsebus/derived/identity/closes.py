@@ -1,0 +1,73 @@
+"""The official closes of a source's last few trade dates. Dates are in days since 1970."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from nsebus.derived.packing import pack_text, unpack_text
+
+_KEPT_DAYS = 6
+"""The days that Kafka keeps for a rebuild, and the one before them."""
+_NEWEST_DAYS = 3
+"""Kept whatever else is loaded, so that a back-fill leaves today's changes alone."""
+
+
+class Close(NamedTuple):
+    day: int
+    price: int | None
+    open_interest: int | None = None
+    sent_previous: int | None = None
+    """The close before it, by the feed's own account."""
+
+
+class Closes:
+    """A rebuild's thread may look things up meanwhile, so the list of days is replaced and never changed."""
+
+    def __init__(self) -> None:
+        self._days: dict[int, dict[str, Close]] = {}
+        """Least recently loaded first."""
+        self._newest_first: list[tuple[int, dict[str, Close]]] = []
+        self._packed: dict[int, str] = {}
+
+    def __contains__(self, day: int) -> bool:
+        return day in self._days
+
+    def add(self, day: int, closes: Iterable[tuple[str, Close]]) -> None:
+        if day not in self._days:
+            self._days[day] = {}
+            newest = sorted(self._days)[-_NEWEST_DAYS:]
+            for old in [each for each in list(self._days)[:-_KEPT_DAYS] if each not in newest]:
+                self.withdraw(old)
+            self._sort()
+        self._days[day].update(closes)
+        self._packed.pop(day, None)
+
+    def withdraw(self, day: int) -> None:
+        self._days.pop(day, None)
+        self._packed.pop(day, None)
+        self._sort()
+
+    def on(self, name: str, day: int) -> Close | None:
+        return self._days.get(day, {}).get(name)
+
+    def before(self, name: str, day: int) -> Close | None:
+        for earlier, closes in self._newest_first:
+            if earlier < day and name in closes:
+                return closes[name]
+        return None
+
+    def day_before(self, day: int) -> int:
+        return next((earlier for earlier, _ in self._newest_first if earlier < day), 0)
+
+    def save(self) -> Any:
+        for day in self._days.keys() - self._packed.keys():
+            self._packed[day] = pack_text({name: close[1:] for name, close in self._days[day].items()})
+        return [(day, self._packed[day]) for day in self._days]
+
+    def restore(self, saved: Any) -> None:
+        self._packed = dict(saved)
+        for day, packed in saved:
+            self._days[day] = {name: Close(day, *figures) for name, figures in unpack_text(packed).items()}
+        self._sort()
+
+    def _sort(self) -> None:
+        self._newest_first = [(day, self._days[day]) for day in sorted(self._days, reverse=True)]

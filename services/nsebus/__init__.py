@@ -1,1 +1,0 @@
-"""NSE India's vendor feeds as typed, ordered, replayable Kafka topics."""

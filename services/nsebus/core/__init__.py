@@ -1,0 +1,1 @@
+"""What only the services do with Kafka: topics, groups, transactions and progress."""

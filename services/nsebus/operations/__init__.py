@@ -1,1 +1,0 @@
-"""Keeps `python -m nsebus.operations.generate` working; its code is in `nsebus.codegen`."""

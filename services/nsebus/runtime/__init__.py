@@ -1,0 +1,1 @@
+"""What makes a process a service: logs, metrics, health and ports."""
