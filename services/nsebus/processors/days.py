@@ -67,6 +67,11 @@ class IndexedDay:
         """Whether some of its input is only in the archive, since the cluster was restored."""
         return RESTORED.name in self.extents and self.extents[RESTORED.name].first == LOST
 
+    @property
+    def has_derived(self) -> bool:
+        """Whether the shard has made records of it, from input that it could read again."""
+        return bool(self.clock) and not self.was_mock and not self.is_archived
+
     def standing(self, block: Block) -> Block:
         """Without the rows that were withdrawn."""
         if block.rows[0].raw_offset > self.retracted:
@@ -77,8 +82,7 @@ class IndexedDay:
     def is_outdated_by(self, clock: list[int]) -> bool:
         """Whether its records would be different under this first stamp and time."""
         matters = slice(0 if self.rests_on_first_stamp else 1, None)
-        is_derived = self.clock and not self.was_mock and not self.is_archived
-        return bool(is_derived) and clock[matters] != self.clock[matters]
+        return self.has_derived and clock[matters] != self.clock[matters]
 
 
 class IndexedDays(dict[DayKey, IndexedDay]):

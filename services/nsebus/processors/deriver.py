@@ -142,8 +142,8 @@ class Deriver:
             self._lasting.advance(source, clock.dates)
         if self._is_market:
             self._daily.set_clocks(self.clocks)
-        for source, date in self._lasting.take_revised_days():
-            self._daily.revise(source, date)
+        for source, dates in self._lasting.take_revised_days():
+            self._daily.revise_from(source, dates, self._lasting.links)
         yield from self._daily.drains()
         yield self.rebuilds.noting(self._lasting.drain(), None)
         self.must_save |= self._lasting.must_save
@@ -168,7 +168,9 @@ class Deriver:
         """From a rebuild that has run, and was not cancelled."""
         source, date = rebuild.key
         day = self.days[rebuild.key]
-        self.rebuilds.publish(rebuild, now)
+        scope = self.rebuilds.publish(rebuild, now)
+        if rebuild.is_refused and scope.is_optional:
+            return
         self.must_save = True
         if rebuild.is_whole:
             day.unmended = rebuild.is_refused
@@ -182,14 +184,14 @@ class Deriver:
             clock.set_own(date, clock.own(date).merged(rebuild.seen))
         if isinstance(rebuild, DayRebuild):
             self._daily.put(rebuild.key, rebuild.derivations)
-            self._daily.revise(source, date)
+            self._daily.revise(source, date, self._lasting.links)
             day.clock = []
             day.whole_until = 0
             for topic, first in rebuild.firsts.items():
                 day.extents[topic].first = first if first <= day.extents[topic].last else NEVER
         else:
             self._lasting = LastingStore(self._topology, rebuild.derivations)
-            self._daily.revise(source, date)
+            self._daily.revise_from(source, [date + 1], self._lasting.links)
         log.info("rebuilt", **place, changed=len(rebuild.changes))
 
     def save(self) -> Parts:

@@ -1,12 +1,13 @@
 """A shard's derivations: one set for each recent trade date, and one that lasts across them."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 
 from nsebus.derived.derivation import DailyDerivation, Derivation, Output, SourceDates
 from nsebus.derived.identity.derivation import Links, Revised
 from nsebus.derived.packing import pack, unpack
-from nsebus.processors.clock import NEVER, Clocks
+from nsebus.processors.clock import Clocks
 from nsebus.processors.consulted import ConsultedTables
 from nsebus.processors.days import IndexedDays
 from nsebus.processors.rebuilding.queue import Rebuilds, Scope
@@ -65,11 +66,21 @@ class DailyStore:
                 self._rebuilds.ask_unless_running(key, renew=False)
             day.clock = span
 
-    def revise(self, source: str, first: int) -> None:
+    def revise(self, source: str, first: int, links: Links) -> None:
         """The previous closes of a source may have changed, from a trade date on."""
         for key in self._of(source):
-            for derivation in self._unpacked(key).values() if key[1] >= first else ():
-                derivation.revise()
+            if key[1] >= first and not links.is_day_before_forgotten(*key):
+                for derivation in self._unpacked(key).values():
+                    derivation.revise()
+
+    def revise_from(self, source: str, dates: Collection[int], links: Links) -> None:
+        """A change takes effect on each of the dates. A day that cannot be revised in memory is rebuilt."""
+        self.revise(source, min(dates), links)
+        loaded = [key for key, day in self._days.items() if key[0] == source and day.has_derived]
+        for date in dates:
+            key = min((key for key in loaded if key[1] >= date), default=None)
+            if key and (key not in self._held or links.is_day_before_forgotten(*key)):
+                self._rebuilds.ask(Scope(True, *key, is_optional=True))
 
     def drains(self) -> Iterator[Iterable[Output]]:
         """Use each up before asking for the next."""
@@ -126,7 +137,7 @@ class LastingStore:
         self._packed: Parts = {}
         """The state of those that have not changed since it was last saved."""
         self._consulted: tuple[ConsultedTables, int] | None = None
-        self._revised: dict[str, int] = {}
+        self._revised: defaultdict[str, set[int]] = defaultdict(set)
         every = (each for each in derivations.values() if isinstance(each, Links))
         self.links = next(every, Links(topology.settings))
         self.links.watchers.append(self._note_revised)
@@ -141,15 +152,15 @@ class LastingStore:
             for derivation in self._derivations.values():
                 derivation.consult(tables.records)
 
-    def take_revised_days(self) -> Iterator[DayKey]:
-        """For each source, the first trade date whose previous closes may have changed."""
+    def take_revised_days(self) -> Iterator[tuple[str, set[int]]]:
+        """For each source, the dates on which a change of previous closes takes effect."""
         self.links.refresh()
         while self._revised:
             yield self._revised.popitem()
 
     def _note_revised(self, revised: Revised) -> None:
-        days = [*revised.symbols.values(), self._revised.get(revised.source, NEVER)]
-        self._revised[revised.source] = min(days)
+        if revised.days:
+            self._revised[revised.source] |= revised.days
 
     def apply(self, blocks: Sequence[Block]) -> None:
         """Of one source."""

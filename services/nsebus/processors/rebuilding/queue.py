@@ -28,6 +28,8 @@ class Scope(NamedTuple):
     """The day's own derivations, or else all the others."""
     source: str
     trade_date: int
+    is_optional: bool = False
+    """Nothing of the day itself has changed, so it is still whole if its input has expired."""
 
     @property
     def day(self) -> DayKey:
@@ -52,7 +54,7 @@ class _Taken(NamedTuple):
 class Rebuilds:
     """Those that wait, and the one that runs or is being published. Many requests for a day make one."""
 
-    def __init__(self, saved: Iterable[tuple[bool, str, int]] = ()) -> None:
+    def __init__(self, saved: Iterable[tuple[bool, str, int, bool]] = ()) -> None:
         self.commit = 0
         """The number of the commit that will publish what is applied now."""
         self.running: Rebuild | None = None
@@ -115,15 +117,17 @@ class Rebuilds:
             self._failures[scope] += 1
         self.cancel()
 
-    def publish(self, rebuild: Rebuild, now: float) -> None:
-        """Its changes go out from the next drain on."""
-        if self._taken:
-            self._rests_until[self._taken.scope] = now + REST_FACTOR * (now - self._taken.at)
-            del self._failures[self._taken.scope]
+    def publish(self, rebuild: Rebuild, now: float) -> Scope:
+        """Its changes go out from the next drain on. Gives what it was asked for as."""
+        assert self._taken
+        scope = self._taken.scope
+        self._rests_until[scope] = now + REST_FACTOR * (now - self._taken.at)
+        del self._failures[scope]
         self.running = None
         self._changes = rebuild.changes
         # One that began from a copy of the state could not find the same changes again after a crash.
         self._per_commit = CHANGES_PER_COMMIT if rebuild.is_whole else None
+        return scope
 
     def noting(self, outputs: Iterable[Output], key: DayKey | None) -> Iterable[Output]:
         """Live records of a day's derivations, or of the lasting ones. Each is newer than what a rebuild has

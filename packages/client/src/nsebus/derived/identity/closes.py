@@ -1,5 +1,6 @@
 """The official closes of a source's last few trade dates. Dates are in days since 1970."""
 
+from bisect import bisect_left
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -27,6 +28,8 @@ class Closes:
         """Least recently loaded first."""
         self._newest_first: list[tuple[int, dict[str, Close]]] = []
         self._packed: dict[int, str] = {}
+        self._forgotten = [0]
+        """The days that were loaded and then let go, in order."""
 
     def __contains__(self, day: int) -> bool:
         return day in self._days
@@ -34,14 +37,18 @@ class Closes:
     def add(self, day: int, closes: Iterable[tuple[str, Close]]) -> None:
         if day not in self._days:
             self._days[day] = {}
-            newest = sorted(self._days)[-_NEWEST_DAYS:]
-            for old in [each for each in list(self._days)[:-_KEPT_DAYS] if each not in newest]:
-                self.withdraw(old)
             self._sort()
         self._days[day].update(closes)
         self._packed.pop(day, None)
 
+    def trim(self) -> None:
+        newest = sorted(self._days)[-_NEWEST_DAYS:]
+        for old in [each for each in list(self._days)[:-_KEPT_DAYS] if each not in newest]:
+            self.withdraw(old)
+            self._forgotten = sorted([*self._forgotten, old])
+
     def withdraw(self, day: int) -> None:
+        self._forgotten = [each for each in self._forgotten if each != day]
         self._days.pop(day, None)
         self._packed.pop(day, None)
         self._sort()
@@ -56,16 +63,26 @@ class Closes:
         return None
 
     def day_before(self, day: int) -> int:
-        return next((earlier for earlier, _ in self._newest_first if earlier < day), 0)
+        """The last that was loaded before it, or 0."""
+        kept = next((earlier for earlier, _ in self._newest_first if earlier < day), 0)
+        return max(kept, self.forgotten_before(day))
+
+    def forgotten_before(self, day: int) -> int:
+        forgotten = self._forgotten
+        return forgotten[max(bisect_left(forgotten, day) - 1, 0)]
+
+    def is_day_before_forgotten(self, day: int) -> bool:
+        return 0 < self.forgotten_before(day) == self.day_before(day)
 
     def save(self) -> Any:
         for day in self._days.keys() - self._packed.keys():
             self._packed[day] = pack_text({name: close[1:] for name, close in self._days[day].items()})
-        return [(day, self._packed[day]) for day in self._days]
+        return [(day, self._packed[day]) for day in self._days], self._forgotten
 
     def restore(self, saved: Any) -> None:
-        self._packed = dict(saved)
-        for day, packed in saved:
+        kept, self._forgotten = saved
+        self._packed = dict(kept)
+        for day, packed in kept:
             self._days[day] = {name: Close(day, *figures) for name, figures in unpack_text(packed).items()}
         self._sort()
 

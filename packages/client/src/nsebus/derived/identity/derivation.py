@@ -7,6 +7,7 @@ every partition consults all of those, and the one that has the new name publish
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache, partial
+from itertools import product
 from typing import Any, NamedTuple
 
 from nsebus.base.calendar import market_calendar
@@ -47,6 +48,8 @@ class Revised(NamedTuple):
     """The first trade date that is affected, by symbol."""
     names: set[str]
     """Those whose own links have changed."""
+    days: set[int]
+    """Each date on which a change takes effect."""
 
 
 class _Source:
@@ -63,19 +66,27 @@ class _Source:
         """By name, the day before which its records are of an instrument that no longer has it."""
         self.needs_matching = True
         self.revised: dict[str, int] = {}
+        self.revised_days: set[int] = set()
         self.relinked: set[str] = set()
 
     def revise(self, symbol: str, day: int) -> None:
         self.revised[symbol] = min(day, self.revised.get(symbol, day))
+        self.revised_days.add(day)
 
     def arrival(self, name: str, after: int, through: int) -> NewName | None:
         """The last time between two days that the name changed hands."""
         own = self.arrivals.get(name, ())
         return next((each for each in reversed(own) if after < each.link.trade_date <= through), None)
 
-    def last_close(self, name: str, day: int, owned_on: int) -> Close | None:
-        """Before a day, of the instrument that had the name on `owned_on`, whichever name it had then."""
+    def last_close(self, name: str, day: int, owned_on: int, sent: int | None = None) -> Close | None:
+        """Before a day, of the instrument that had the name on `owned_on`, whichever name it had then.
+
+        `sent`, the feed's own figure, stands in for the close of a day before that is no longer kept.
+        """
         close = self.closes.before(name, day)
+        forgotten = self.closes.forgotten_before(day)
+        if forgotten > (close.day if close else 0):
+            close = Close(forgotten, sent if self.closes.is_day_before_forgotten(day) else None)
         arrival = self.arrival(name, close.day if close else 0, owned_on) if name in self.arrivals else None
         return _inherited(arrival.departure) if arrival else close
 
@@ -156,8 +167,8 @@ class Links(Derivation):
         self._ex_dates = ex_dates(tables[ACTIONS.name].values(), self._links, self.settings.actions)
         for symbol in before.keys() | self._ex_dates.keys():
             changed = before.get(symbol, ExDates()).days() ^ self._ex_dates.get(symbol, ExDates()).days()
-            for own in self._sources.values() if changed else ():
-                own.revise(symbol, min(day for day, _ in changed))
+            for own, (day, _) in product(self._sources.values(), changed):
+                own.revise(symbol, day)
             self.must_save |= bool(changed)
         for own in self._sources.values():
             own.needs_matching = True
@@ -172,15 +183,18 @@ class Links(Derivation):
                 self._remove_stale(source, own)
             if own.revised or own.relinked:
                 for watcher in self.watchers:
-                    watcher(Revised(source, own.revised, own.relinked))
+                    watcher(Revised(source, own.revised, own.relinked, own.revised_days))
                 own.revised = {}
+                own.revised_days = set()
                 own.relinked = set()
 
     def drain(self) -> Iterator[Output]:
         self.refresh()
         self._drains += 1
-        for own in self._sources.values() if self._drains % _DRAINS_BETWEEN_FORGETTING == 0 else ():
-            own.masters.forget_expired(own.outdated_before.keys() | own.arrivals.keys())
+        for own in self._sources.values():
+            own.closes.trim()  # only now, since many days may have come between two drains
+            if self._drains % _DRAINS_BETWEEN_FORGETTING == 0:
+                own.masters.forget_expired(own.outdated_before.keys() | own.arrivals.keys())
         while self._outputs:
             (table, key), record = self._outputs.popitem()
             self.must_save = True
@@ -207,13 +221,16 @@ class Links(Derivation):
     def official_close(self, source: str, name: str, day: int) -> Close | None:
         return self._sources[source].closes.on(name, day)
 
+    def is_day_before_forgotten(self, source: str, day: int) -> bool:
+        return source in self._sources and self._sources[source].closes.is_day_before_forgotten(day)
+
     def previous_close(
         self, source: str, name: str, identity: Identity, day: int, opening: int | None, sent: int | None
     ) -> int | None:
         """In the terms of `day`. `opening` is that day's first price, and `sent` the feed's own figure."""
         symbol, series, expiry_date, *_ = identity
         own = self._sources.get(source)
-        close = own and own.last_close(name, day, day)
+        close = own and own.last_close(name, day, day, sent)
         if not (own and close and close.price):
             return sent
         day_before = own.closes.day_before(day)
@@ -303,7 +320,8 @@ class Links(Derivation):
         for departure in own.masters.departures(own.master_days):
             key = key_of(departure)
             close = own.last_close(departure.instrument, departure.trade_date, departure.listed_on)
-            close = close or _inherited(own.departures.get(key))  # its day may no longer be among those kept
+            if not close or close == Close(close.day, None):  # its day may no longer be among those kept
+                close = _inherited(own.departures.get(key))
             if close:
                 departure = departure._replace(
                     closed_on=close.day, close=close.price, open_interest=close.open_interest
