@@ -94,6 +94,8 @@ def run(bus: Bus, raws: list[Raw], decoders: int = 1, servers: str | None = None
             services.check()
             time.sleep(0.1)
         with closing(bus.consumer()) as checkpoints:
+            # A decoder that finds raw records and no checkpoint waits for every open transaction.
+            _await_checkpoints(bus, checkpoints, 0)
             _await_checkpoints(bus, checkpoints, ingest(bus, "fo", "fo", raws[:1]).stop)
             for process in processes_of(services):
                 process.suspend()
