@@ -27,7 +27,9 @@ def walk(data: bytes) -> Iterator[tuple[int, int, int]]:
 
 def _headers(data: bytes, start: int) -> Iterator[tuple[int, int, int]]:
     while start + HEADER.size <= len(data):
-        transcode, length = header_at(data, start)
+        transcode, _, length = HEADER.unpack_from(data, start)
+        if transcode == BROADCAST:
+            _, length = header_at(data, start)
         if not HEADER.size <= length <= len(data) - start:
             return
         yield start, transcode, length

@@ -4,6 +4,7 @@ import re
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from datetime import date
+from functools import cache, partial
 
 from nsebus.base.calendar import SourceCalendar
 from nsebus.base.clock import SECOND, midnight, to_days
@@ -65,6 +66,7 @@ class StockwiseDecoder:
         self._source = source
         self._outlet = outlet
         self._types = source.message_types
+        self._row_shape = cache(partial(sheets.row_shape, types=self._types))
         self._programs = {
             int.from_bytes(code.encode()): outlet.compile(code, layout, sheets.fewest_cells(kind))
             for code, kind in self._types.items()
@@ -103,7 +105,7 @@ class StockwiseDecoder:
 
         # In a file with decimal commas, 1.234 is not what the transcoder would take it for.
         programs = {} if dialect.decimal_mark == "," else self._programs
-        shape = sheets.row_shape(dialect.separator, self._types)
+        shape = self._row_shape(dialect.separator)
         lines = LineFormat(self._source.spec.title, dialect.separator, shape, programs, plain)
         yield from decode_lines(self._outlet, day, file.name, content, lines)
         cut = text[len(whole) :]
