@@ -168,16 +168,25 @@ class Injector:
         receiver = self._pipeline.receivers[fault.target]
         service, day, sent = receiver.service, receiver.feed.day, receiver.feed.sent
         logged, first = service.child.log.stat().st_size, len(sent)
-        with receiver.to_kafka.cut(), receiver.disk.full(service):
-            receiver.feed.hurry()
-            service.wait_for_metric("nsebus_spool_full")
-            time.sleep(_OUTAGE_SECONDS - 1)
-            held = [event.data for event in sent[first:] if day.batches and event not in day.files]
-            time.sleep(1)  # for the last of those to reach it
+
+        def wait_for_writes() -> None:
+            wait_for("the spool to take writes again", lambda: not service.metric("nsebus_spool_full"))
+
+        with receiver.to_kafka.cut():
+            with receiver.disk.full(service):
+                receiver.feed.hurry()
+                service.wait_for_metric("nsebus_spool_full")
+                time.sleep(_OUTAGE_SECONDS - 1)
+                held = [event.data for event in sent[first:] if day.batches and event not in day.files]
+                time.sleep(1)  # for the last of those to reach it
+            if (
+                not day.batches
+            ):  # a file that went from memory to Kafka would be missing from the spool's copy
+                wait_for_writes()
         freed = time.time()
         if b"disk is full" not in service.child.log.read_bytes()[logged:]:
             raise StuckError(f"{service.child.name} did not say that its disk was full")
-        wait_for("the spool to take writes again", lambda: not service.metric("nsebus_spool_full"))
+        wait_for_writes()
         self.held[day.feed] += [(origin_of(receiver.spool), batch) for batch in held]
         return freed
 
