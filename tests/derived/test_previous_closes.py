@@ -80,10 +80,18 @@ def test_a_day_whose_input_has_expired_is_left_as_it_was_and_is_still_whole():
 def test_a_retracted_close_leaves_the_old_day_that_follows_it():
     tape, derived = loaded(IN_ORDER, has_figure=False)
     tape.retract("stockwise", DAYS[4])
-    _, never_loaded = loaded([n for n in IN_ORDER if n != 4], has_figure=False)
-    assert previous_closes(derived) == previous_closes(never_loaded)
+    # The close before the retracted one is no longer kept, and the feed gives no figure.
+    assert previous_closes(derived) == [None, *EXPECTED[1:4], None, *EXPECTED[6:]]
 
 
 def test_with_no_figure_from_the_feed_a_back_fill_does_not_become_the_close_before_later_days():
     _, derived = loaded(ORDERS["day 1 last"], has_figure=False)
     assert previous_closes(derived)[2:] == EXPECTED[2:]
+
+
+def test_a_retraction_leaves_the_closes_that_were_loaded_last_in_memory():
+    tape, derived = loaded(ORDERS["day 7 last"], has_figure=False)
+    tape.retract("stockwise", DAYS[8])
+    derived.run()
+    add_day(tape, DAYS[8], share("A", 7, CLOSES[8]))
+    assert previous_closes(derived)[8] == EXPECTED[8]

@@ -35,10 +35,10 @@ class Closes:
         return day in self._days
 
     def add(self, day: int, closes: Iterable[tuple[str, Close]]) -> None:
-        if day not in self._days:
-            self._days[day] = {}
-            self._sort()
+        self._days[day] = self._days.pop(day, {})  # to the end, so that a replay leaves the same order
         self._days[day].update(closes)
+        if len(self._newest_first) < len(self._days):
+            self._sort()
         self._packed.pop(day, None)
 
     def trim(self) -> None:
