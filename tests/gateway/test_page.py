@@ -257,6 +257,10 @@ def test_an_attachment_is_a_download_whatever_its_name(page, gateway):
     assert gateway.get(route).headers["content-type"] == "application/octet-stream"
     assert gateway.get(route, gateway.client("desk", "fo")).status_code == 403
 
+    gateway.publish("corporate.announcement", told | {"attachment": None, "sequence": 4})
+    expect(page.get_by_role("button", name="Show 1 new")).to_be_visible()
+    expect(page.locator("article").last).to_contain_text("no attachment '../lost'")
+
 
 def test_a_companys_shareholding_comes_by_quarter(page, gateway):
     def filing(as_on, promoters):

@@ -10,6 +10,7 @@ export function announcements({ symbol }, signal) {
   const list = el("div", { tabindex: -1 }, note("Loading the announcements…"));
   const newer = el("button", { class: "floating", hidden: true, click: showNewer });
   const older = el("button", { hidden: true, click: showOlder }, "Show older announcements");
+  const problems = new Map(); // of downloads, by address, so that they outlast a refresh
   let fetched = [];
   let shown = new Set();
   let wanted = PAGE;
@@ -47,7 +48,7 @@ export function announcements({ symbol }, signal) {
     const records = fetched.filter((each) => !held.includes(each));
     const nothing = note(symbol ? `No announcement matches “${symbol}”.` : "No announcement yet.");
     shown = new Set(records.map(keyOf));
-    update(list, records.length ? records.map((each) => article(each, signal)) : nothing);
+    update(list, records.length ? records.map((each) => article(each, problems, signal)) : nothing);
     newer.textContent = `Show ${held.length} new`;
     newer.hidden = !held.length;
   }
@@ -71,7 +72,7 @@ export function announcements({ symbol }, signal) {
   return [el("h1", {}, "Announcements"), form, newer, list, older];
 }
 
-function article(record, signal) {
+function article(record, problems, signal) {
   const { symbol, subject, details, ts_event, announced_on, trade_date } = record;
   const when = ts_event ? moment(ts_event) : (announced_on ?? trade_date);
   const company = symbol && el("a", { href: link("announcements", { symbol }) }, symbol);
@@ -80,21 +81,22 @@ function article(record, signal) {
     { class: "card", tabindex: -1, "data-key": keyOf(record) },
     el("div", { class: "heading" }, el("h2", {}, company, subject), el("span", { class: "quiet" }, when)),
     details && el("p", {}, details),
-    record.attachment_url && download(record, signal),
+    record.attachment_url && download(record, problems, signal),
   );
 }
 
-function download({ attachment, attachment_url }, signal) {
-  const problem = el("span", { class: "bad", role: "alert" });
+function download({ attachment, attachment_url }, problems, signal) {
+  const problem = el("span", { class: "bad", role: "alert" }, problems.get(attachment_url));
   const click = async () => {
     try {
       const href = URL.createObjectURL(await getFile(attachment_url, signal));
       el("a", { href, download: attachment }).click();
       setTimeout(() => URL.revokeObjectURL(href), 60000);
-      problem.textContent = "";
+      problems.delete(attachment_url);
     } catch (error) {
-      problem.textContent = error.message;
+      problems.set(attachment_url, error.message);
     }
+    problem.textContent = problems.get(attachment_url) ?? "";
   };
   return el("p", {}, el("button", { class: "plain", click }, `Download ${attachment}`), " ", problem);
 }
