@@ -179,9 +179,8 @@ class Injector:
                 time.sleep(_OUTAGE_SECONDS - 1)
                 held = [event.data for event in sent[first:] if day.batches and event not in day.files]
                 time.sleep(1)  # for the last of those to reach it
-            if (
-                not day.batches
-            ):  # a file that went from memory to Kafka would be missing from the spool's copy
+            # A file that went from memory to Kafka would be missing from the spool's copy.
+            if not day.batches:
                 wait_for_writes()
         freed = time.time()
         if b"disk is full" not in service.child.log.read_bytes()[logged:]:

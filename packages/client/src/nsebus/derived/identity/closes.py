@@ -31,9 +31,6 @@ class Closes:
         self._forgotten = [0]
         """The days that were loaded and then let go, in order."""
 
-    def __contains__(self, day: int) -> bool:
-        return day in self._days
-
     def add(self, day: int, closes: Iterable[tuple[str, Close]]) -> None:
         self._days[day] = self._days.pop(day, {})  # to the end, so that a replay leaves the same order
         self._days[day].update(closes)
